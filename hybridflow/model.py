@@ -2,9 +2,9 @@
 
 import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -23,8 +23,8 @@ from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.grid import label
 from hybridflow.problem.parameters import asks_for_gradients
 from hybridflow.protocols import Prior, Projection, TestFunctions, Transfer
-from hybridflow.settings import Settings
 from hybridflow.simulation import model_files
+from hybridflow.simulation.contributions import contributions
 from hybridflow.simulation.courses import SimulationRequest
 from hybridflow.simulation.differentiable import Simulator
 from hybridflow.simulation.loop import Callback
@@ -41,7 +41,9 @@ from hybridflow.support.channels import channel_count
 from hybridflow.timestepping.clock import Writes
 from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.fitting import TrainingTask
+from hybridflow.training.loop import Hooks
 from hybridflow.training.session import (
+    chosen_settings,
     for_ranges,
     has_test_functions,
     initial_states,
@@ -50,6 +52,9 @@ from hybridflow.training.session import (
     was_at_points,
     with_sampling,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Hybrid:
@@ -132,6 +137,7 @@ class Hybrid:
         if self.report:
             scores = self.report["score"], self.report["prior_score"]
             lines.append("mean residual: {:.1e}, and the prior's {:.1e}".format(*scores))
+            lines += contributions(self.report, self.problem.points)
         return "\n  ".join(lines)
 
     def step(self, state: Tensor, *, t: float | None = None) -> Tensor:
@@ -175,6 +181,8 @@ class Hybrid:
         progress: bool = True,
         test_functions: Sequence[TestFunctions] | None = None,
         ranges: Mapping[str, Sequence[float]] | None = None,
+        optimiser: Callable[[list[nn.Parameter]], torch.optim.Optimizer] | None = None,
+        callback: Callable[[int, float], object] | None = None,
         **settings: Any,
     ) -> Report:
         """Train from the residual of the equations, and return the report.
@@ -188,27 +196,32 @@ class Hybrid:
                 generator to one. Default: the problem's.
             checkpoint: A file that is saved as the training goes.
             resume, overwrite: Whether to go on from that file, or to replace it.
-            progress: Whether to show progress bars.
+            progress: Whether to show progress bars, and what a run will cost beside a plain one.
             test_functions: Your own, for the `paper` recipe.
             ranges: Intervals of parameter values that the one model is to serve, such as
                 `{"nu": (0.01, 0.05)}`.
-            settings: `iterations`, `budget` (seconds), `seed`, `recipe` ("default" or "paper"),
-                `defect`, `width`, `blocks`, `dilation`, `unroll` and `regularisers`;
-                see docs/interface.md.
+            optimiser: Makes your own from a list of weights, as `torch.optim.AdamW` does. Its
+                learning rate is the peak of the schedule, unless `learning_rate` is given.
+            callback: Is called after each update with its number and its loss. If it returns True,
+                the training ends, and the best model so far is kept.
+            settings: `iterations`, `budget` (seconds), `seed`, `learning_rate`, `recipe` ("default"
+                or "paper"), `defect`, `width`, `blocks`, `loss`, `dilation`, `unroll` and
+                `regularisers`; see docs/interface.md.
         """
-        parts, window, chosen = self.parts, count("window", window), Settings.of(settings)
+        parts, window, hooks = self.parts, count("window", window), Hooks(optimiser, callback)
+        chosen = chosen_settings(settings, bool(test_functions), parts.users_corrector is not None)
         if parts.problem.is_steady:
             raise InputError("A steady problem has no steps to correct. Use hybridflow.solve.")
         last = 10 * window if horizon is None else count("horizon", horizon, window)
         path = None if checkpoint is None else Path(checkpoint)
         if resume and path is None:
             raise InputError("To resume a training, give the path of its checkpoint.")
-        if test_functions and chosen.recipe != "paper" and parts.users_corrector is None:
-            raise InputError("The default recipe makes its own test functions. Use recipe='paper'.")
-        if chosen.regularisers and chosen.recipe != "paper" and parts.users_corrector is None:
-            raise InputError("The default recipe has no regularisers. Use recipe='paper'.")
         resumed = resumed_folder(path) / path.name if resume and path else None
-        if test_functions or (resumed and has_test_functions(parts, resumed)):
+        if (
+            test_functions
+            or chosen.loss == "paper"
+            or (resumed and has_test_functions(parts, resumed))
+        ):
             parts.need_whole_fields()
 
         def work() -> tuple[Report, torch.dtype]:
@@ -220,7 +233,14 @@ class Hybrid:
             parts.dtype = training_dtype(parts, draw, last, chosen.seed, resumed)
             prepare_for_shocks(parts, lambda: draw(np.random.default_rng(chosen.seed)), last)
             task = TrainingTask(
-                parts.stepper, draw, window, last, chosen, parts.users_corrector, test_functions
+                parts.stepper,
+                draw,
+                window,
+                last,
+                chosen,
+                parts.users_corrector,
+                test_functions,
+                hooks=hooks,
             )
             task = for_ranges(parts, task, initial, ranges) if ranges else task
             if path is None:
@@ -230,6 +250,17 @@ class Hybrid:
 
         parts.report, parts.dtype = parts.group.run(work)
         return parts.report
+
+    def plot_training(self) -> "Figure":
+        """Plot the loss of each update, and the scores by which the model was selected.
+
+        It returns a matplotlib figure: `model.plot_training().savefig("training.png")`.
+        """
+        from hybridflow.analysis.figures.training import training_figure
+
+        if "prior_score" not in self.report or self.kind != "hybrid":
+            raise InputError("This model has not been trained. Call fit first.")
+        return training_figure(self.report)
 
     def _resuming(self, out: Path) -> ModelParts:
         """The model, or if it is untrained and `out` is old, a copy that samples at the points."""
@@ -262,6 +293,7 @@ class Hybrid:
         stop: str | None = None,
         parameters: Any = None,
         callbacks: Sequence[Callback] = (),
+        network: bool = True,
     ) -> Trajectory:
         """Run the model for `steps` steps (Eq. 18) or `until` a time, and return the trajectory.
 
@@ -289,8 +321,10 @@ class Hybrid:
             parameters: Other values, as `{"nu": 0.02}`. Lists make a sweep, with a member for each
                 entry, and so does a list of dicts.
             callbacks: Your own, which see each step; see docs/extending.md.
+            network: False leaves only the numerical correction, to show what the network adds.
         """
-        plan = self.report.get("plan") if corrected else None
+        is_as_planned = corrected and (network or self.report.get("selected") != "network")
+        plan = self.report.get("plan") if is_as_planned else None
         stop = (plan.get("stop", "") if plan else "") if stop is None else understood_stop(stop)
         is_sequence = isinstance(callbacks, Sequence)
         if not (is_sequence and all(isinstance(x, Callback) for x in callbacks)):
@@ -302,7 +336,16 @@ class Hybrid:
             initial,
             every,
             writes,
-            Options(estimate, guard, corrected, tile, callbacks=callbacks, stop=stop, **written),
+            Options(
+                estimate,
+                guard,
+                corrected,
+                tile,
+                callbacks=callbacks,
+                stop=stop,
+                network=network,
+                **written,
+            ),
             PlanCertifier() if plan else Certifier(),
             certify,
             resume,
@@ -391,7 +434,8 @@ class Hybrid:
 
         Code is never stored, so give again any prior or part of your own. A Dedalus script's
         problem is stored as data, and runs in torch even where Dedalus is not installed. A `prior`
-        or `tau` that is given must be the one that the model was trained for.
+        or `tau` that is given must be the one that the model was trained for, but the prior may be
+        on a domain of another size, with the same spacing of its points.
         """
         path = Path(path)
         saved = cast(SavedModel, tensor_files.read(path, "model"))

@@ -27,7 +27,7 @@ BASELINES = {
     "phycrnet": "phycrnet:PhyCrNet",
 }
 BASELINE_BUDGET = 150.0  # the default seconds of training for each baseline
-RECIPES = ("default", "paper")
+RECIPES, LOSSES = ("default", "paper"), ("residual", "paper")
 DEFAULT_ITERATIONS, DEFAULT_BUDGET = 2400, 240.0  # the updates and seconds that end a training
 WRITES = 10  # the default number of times at which a planned run is written
 TIME_LIMIT = 300.0  # the default seconds that the search for a plan may take
@@ -42,7 +42,7 @@ class Settings:
     None leaves a value to the recipe. docs/interface.md gives the defaults.
 
     Attributes:
-        recipe: "default", or "paper" for the training as it was published.
+        recipe: "default", or "paper" for the paper's network, with no defect.
         defect: Whether the default recipe may add the numerical defect to each step.
         iterations, budget: The most updates and the most seconds.
         seed: The seed of the initial weights and of all random draws.
@@ -50,6 +50,8 @@ class Settings:
         dilation: The dilation of the paper recipe's convolutions.
         unroll: The number of steps in the paper recipe's loss, K of Eq. 14.
         regularisers: Whether the paper recipe adds the terms of Eq. 17.
+        loss: That of the paper recipe: "residual" for ours, or "paper" for Eq. 15 to 17 as written.
+        learning_rate: The peak of the optimiser's schedule.
     """
 
     recipe: str = "default"
@@ -62,6 +64,8 @@ class Settings:
     dilation: int | None = None
     unroll: int | None = None
     regularisers: bool | None = None
+    loss: str | None = None
+    learning_rate: float | None = None
 
     def __post_init__(self) -> None:
         checked = vars(self)  # The class is frozen, so the checked values go in through this.
@@ -70,8 +74,11 @@ class Settings:
         for name, bound in least.items():
             if getattr(self, name) is not None:
                 checked[name] = count(name, getattr(self, name), bound)
-        if self.budget is not None:
-            checked["budget"] = positive("budget", self.budget)
+        for name in ("budget", "learning_rate"):
+            if getattr(self, name) is not None:
+                checked[name] = positive(name, getattr(self, name))
+        if self.loss is not None:
+            checked["loss"] = choice("loss", self.loss, LOSSES)
         for name, value in (("defect", self.defect), ("regularisers", self.regularisers or False)):
             if not isinstance(value, bool):
                 raise InputError(f"{name} must be true or false, not {value!r}.")

@@ -15,6 +15,7 @@ from hybridflow.accuracy.grids import coefficients, losses
 from hybridflow.accuracy.limits import OutOfTime
 from hybridflow.accuracy.trials import Trial
 from hybridflow.backends.registry import text_problem
+from hybridflow.method.defect import Rule
 from hybridflow.method.prior import BasePrior
 from hybridflow.problem.grid import label
 from hybridflow.support.numbers import fast_size
@@ -86,7 +87,9 @@ def unresolved(trial: Trial, grid: Points, checks: int) -> Array:
     error = space.resample(trials.initial, grid) - space.resample(trials.start(trial.setting), grid)
     known = dict(trial.between) | {frame.time: frame.state for frame in trial.judged}
     times = sorted(known)[:: -math.ceil(len(known) / checks)][::-1] if points != grid else []
-    defects = functools.cache(lambda size: space.defect(_Exact(points), size, plain_midpoint=True))
+    defects = functools.cache(
+        lambda size: space.defect(_Exact(points), size, Rule(plain_midpoint=True))
+    )
     errors = [0 * sizes(trials, [error])[0]]
     for start, end in zip([trials.began, *times], times):
         trials.limits.show(f"checking {label(points)} points on {label(grid)}")

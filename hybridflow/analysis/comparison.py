@@ -92,10 +92,13 @@ class Comparison:
         steps: The model's steps in a run.
         patience: A solver is refined until its runs take so many times as long as the model's.
         truth: The reference solution at the outputs. Default: it is computed.
+        initial: The initial states, as `Hybrid.rollout` takes them. Every solver runs them all, and
+            an error is their mean.
 
     Attributes:
         stride: The model's steps from one output to the next.
         hybrid: The model's own run.
+        cut_short: The backends whose ladders a time limit has ended.
     """
 
     def __init__(
@@ -105,14 +108,21 @@ class Comparison:
         steps: int,
         patience: float = 5,
         truth: Trajectory | None = None,
+        initial: Any = None,
     ) -> None:
-        self.model, self.patience = model, patience
+        self.model, self.patience, self._initial = model, patience, initial
+        self.cut_short: list[str] = []
+        self._deadline = math.inf
         self.stride = max(1, steps // OUTPUTS)
         self.steps = steps - steps % self.stride
         self.first = min(window // self.stride, self.steps // self.stride - 1)
-        truth = truth or reference(model, self.steps, every=self.stride, progress=False)
+        truth = truth or reference(
+            model, self.steps, initial=initial, every=self.stride, progress=False
+        )
         steps_out = np.arange(self.stride, self.steps + 1, self.stride)
-        rows = np.searchsorted(truth.times, steps_out * model.tau * (1 - _ROUND_OFF))
+        rows = np.searchsorted(
+            truth.times - truth.times[0], steps_out * model.tau * (1 - _ROUND_OFF)
+        )
         self._truth = torch.cat([torch.from_numpy(truth.state(row)) for row in rows])
         self._fluid = ~self._truth[0, 0].isnan()
         self._blown_up = _BLOWN_UP * float(SERIAL.rms(self._truth[:, :, self._fluid]).max())
@@ -127,7 +137,7 @@ class Comparison:
     ) -> TimedRun:
         """Time one run of any solver, and measure its error. It is given up after `limit` seconds.
 
-        `states` starts the run, which yields each output `(1, channel, *space)` on the target grid.
+        `states` starts the run, which yields each output, a batch of states on the target grid.
         """
         run = TimedRun(solver, setting, *self._measure(states, limit))
         self._repeat[run] = lambda: self._measure(states, math.inf)[1]
@@ -143,12 +153,12 @@ class Comparison:
             run, outputs, started = states(), [], time.perf_counter()
             for state in run:
                 outputs.append(state.cpu())
-                is_late = time.perf_counter() - started > limit
-                if is_late or not SERIAL.rms(outputs[-1][:, :, self._fluid]) < self._blown_up:
+                is_late = time.perf_counter() > min(started + limit, self._deadline)
+                if is_late or not SERIAL.rms(outputs[-1][:, :, self._fluid]).max() < self._blown_up:
                     return math.inf, time.perf_counter() - started
         seconds = time.perf_counter() - started
         errors = (torch.cat(outputs) - self._truth)[:, :, self._fluid]
-        return float(SERIAL.rms(errors)[self.first :].mean()), seconds
+        return float(SERIAL.rms(errors).view(len(outputs), -1)[self.first :].mean()), seconds
 
     def time_hybrid(self, model: Hybrid, name: str) -> TimedRun:
         """Time a model's rollout and measure its error. `tau` must divide the output interval."""
@@ -156,7 +166,7 @@ class Comparison:
         run = Schedule(model.parts, self.steps // self.stride * stride)
         plan = model.report.get("plan")
         is_trusted = plan is not None and run.end <= plan["until"] * (1 + _ROUND_OFF)
-        rollout = Rollout(run, None, Options(is_trusted=is_trusted))
+        rollout = Rollout(run, self._initial, Options(is_trusted=is_trusted))
 
         def states() -> Iterator[Tensor]:
             return (frame.target_state for frame in rollout.frames() if frame.step % stride == 0)
@@ -176,7 +186,10 @@ class Comparison:
         `options["scheme"]`, as its users run it.
         """
         space, interval = self.model.parts.stepper.space, self.stride * self.model.tau
-        initial, timestepper = self.model.parts.timed_states(), options.pop("scheme", None)
+        initial, timestepper = (
+            self.model.parts.timed_states(self._initial),
+            options.pop("scheme", None),
+        )
         prior = plain_solver(self.model.prior, points, substeps, backend, **options)
         start = TimedState(space.resample(initial.values, points), initial.time)
         if dtype:
@@ -189,8 +202,16 @@ class Comparison:
             while True:
                 yield (state := prior.step(state, interval))
 
+        def marched() -> Iterator[Tensor]:  # Dedalus takes one member after another.
+            members = (TimedState(x, start.time) for x in start.values.split(1))
+            *done, last = [
+                functools.partial(prior.march, x, interval, timestepper) for x in members
+            ]
+            runs = [list(itertools.islice(run(), self.steps // self.stride)) for run in done]
+            yield from map(torch.cat, zip(*runs, last()))
+
         def states() -> Iterator[Tensor]:
-            run = prior.march(start, interval, timestepper) if timestepper else stepped()
+            run = marched() if timestepper else stepped()
             outputs = itertools.islice(run, self.steps // self.stride)
             return (space.resample(state, space.points) for state in outputs)
 
@@ -221,7 +242,8 @@ class Comparison:
             """Time a run on grid number `grid`, doubling its substeps until it is stable."""
             setting = f"{label(grids[grid])}, {scheme}, dt = {self.stride / substeps:.2g} tau"
             run = self.timed(solver, setting, states(grids[grid], substeps), limit)
-            if run.error == math.inf and run.seconds < limit / 2 and substeps < _MOST_SUBSTEPS:
+            has_time = run.seconds < limit / 2 and time.perf_counter() < self._deadline
+            if run.error == math.inf and has_time and substeps < _MOST_SUBSTEPS:
                 return stable(grid, 2 * substeps)
             return run, grid, substeps
 
@@ -235,13 +257,18 @@ class Comparison:
                 return
             moves = [(grid + 1, substeps), (grid, 2 * substeps)]
 
-    def rivals(self, schemes: Schemes = SCHEMES, goal: float | None = None) -> Iterator[TimedRun]:
+    def rivals(
+        self, schemes: Schemes = SCHEMES, goal: float | None = None, seconds: float = math.inf
+    ) -> Iterator[TimedRun]:
         """Yield timed runs of each backend's `schemes`, refined until their error is below `goal`.
 
-        The default goal is the model's own error.
+        The default goal is the model's own error. The backends share the `seconds` equally, and
+        what one leaves goes to those after it.
         """
-        goal = goal or self.hybrid.error
-        for backend, listed in schemes.items():
+        goal, end = goal or self.hybrid.error, time.perf_counter() + seconds
+        for done, (backend, listed) in enumerate(schemes.items()):
+            now = time.perf_counter()
+            self._deadline = now + (end - now) / (len(schemes) - done)
             runs: list[TimedRun] = []
             for scheme in listed:
                 if scheme.get("dtype") == "float64" and self.model.dtype == torch.float32:
@@ -253,6 +280,10 @@ class Comparison:
                     for run in self.climb(backend, words, states, goal, runs[:], first):
                         runs.append(run)
                         yield run
+                if time.perf_counter() > self._deadline:
+                    self.cut_short.append(backend)
+                    break
+        self._deadline = math.inf
 
     def retimed(self, hybrids: Sequence[TimedRun], runs: Sequence[TimedRun]) -> list[TimedRun]:
         """Return the `hybrids` and the `runs`, with the best of three timings where that matters.

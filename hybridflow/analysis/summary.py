@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -104,6 +105,8 @@ def summarise(
             print(f"  {name} at the end:", "; ".join(f"{k} {end:.6g}" for k, end in ends.items()))
         if poor:
             warn(f"The hybrid gains little over its prior: {', '.join(poor)}. Refine the prior.")
+        if hybrid.about:
+            print(textwrap.fill(hybrid.about, 100))
         print(f"The guard fell back to the prior on {hybrid.fallback_steps} steps.")
         if folder is not None:
             from hybridflow.analysis.figures import plots  # matplotlib is slow to import.

@@ -1,8 +1,7 @@
-"""The commands `rollout`, `check`, `calibrate`, `compare`, `baselines` and `doctor`."""
+"""The commands `rollout`, `check`, `calibrate`, `baselines` and `doctor`."""
 
 import dataclasses
 import importlib.util
-import itertools
 import math
 from argparse import Namespace
 from pathlib import Path
@@ -12,14 +11,12 @@ import numpy as np
 import torch
 
 import hybridflow as hf
-from hybridflow.analysis.comparison import Comparison, verdict
 from hybridflow.backends.registry import make_prior, text_problem
-from hybridflow.cases import Case
 from hybridflow.cli import shared
-from hybridflow.errors import count, warn
+from hybridflow.errors import warn
 from hybridflow.io.safe_writes import refuse_existing
 from hybridflow.io.sheets import omissions
-from hybridflow.parallel.launch import echo, is_first_rank, run_alone
+from hybridflow.parallel.launch import echo, is_first_rank
 from hybridflow.problem.equations.printing import describe_pde
 from hybridflow.problem.grid import walls_of
 from hybridflow.settings import BACKENDS
@@ -47,7 +44,7 @@ def rollout(options: Namespace) -> None:
         options.steps,
         until=until,
         parameters=[single | member for member in members] or single,
-        **shared.given(options, "initial", "writes", "stop", "estimate", "tile"),
+        **shared.given(options, "initial", "writes", "stop", "estimate", "tile", "network"),
         **shared.given(options, "out", "every", "fields", "samples", "resume", "overwrite"),
     )
     if model.report.get("selected", "prior") == "prior":
@@ -121,69 +118,6 @@ def calibrate(options: Namespace) -> None:
         plots.save(result.plot(), folder / "fit.png")
     values = " ".join(f"--set {name}={value:.8g}" for name, value in result.values.items())
     echo(f"The report and fit.png are in {folder}. To run with these values, give: {values}")
-
-
-def _contender(case: Case, options: Namespace) -> tuple[hf.Hybrid, int, int]:
-    """Plan, load or train the model that the command `compare` times.
-
-    Returns it, the step after which its error counts, and the last step.
-    """
-    if options.tolerance is not None:
-        if options.model:
-            raise hf.InputError("Give either --model or --tolerance.")
-        model = shared.planned_model(case, options)
-        model.parts.rehearsal = ()
-        if model.report["plan"]["uneven"]:
-            raise hf.InputError("compare needs evenly spaced writes. Give --writes a count.")
-        return model, 0, round(model.report["plan"]["until"] / model.tau)
-    model, training = shared.untrained_model(case, options), shared.fit_arguments(case, options)
-    if options.model:
-        model = hf.Hybrid.load(options.model, model.prior, case.tau, device=options.device)
-    else:
-        model.fit(**training)
-    return model, training["window"], case.steps
-
-
-def compare(options: Namespace) -> None:
-    """Time a case's model and each plain solver at equal error, and write compare.json and .png."""
-    from hybridflow.analysis.figures import plots, rivals  # matplotlib is slow to import.
-
-    if not run_alone():
-        raise hf.UnsupportedError("compare gives every solver one process. Run it without mpiexec.")
-    case, _ = shared.load_case(options)
-    folder = options.out or Path("runs") / f"{case.name}-compare"
-    for name in ("compare.json", "compare.png"):
-        refuse_existing(folder / name, options.overwrite)
-    torch.set_num_threads(count("--threads", options.threads))
-    model, window, steps = _contender(case, options)
-    plan = model.report.get("plan")
-    cost = plan["planning_seconds"] if plan else model.report.get("seconds", 0.0)
-    name, making = ("plan", "Planning") if plan else ("hybrid", "Training")
-    echo("Solving for a reference on the target grid, then timing. Keep the machine idle.")
-    comparison = Comparison(model, window, steps)
-    runs = []
-    for run in itertools.chain([comparison.hybrid], comparison.rivals()):
-        echo(f"  {run.solver:<18} {run.setting:<42} RMSE {run.error:.1e} in {run.seconds:.3g} s")
-        runs.append(run)
-    hybrid, *plain_runs = runs = comparison.retimed(runs[:1], runs[1:])
-    echo(f"Precisions differ: Dedalus works in float64, and the {name} in {model.dtype}.")
-    echo(f"{making} took {cost:.0f} s. At the {name}'s error of {hybrid.error:.1e}:")
-    verdicts = {}
-    for solver in dict.fromkeys(run.solver for run in plain_runs):
-        result = verdicts[solver] = verdict(hybrid, [r for r in runs if r.solver == solver], cost)
-        if (ratio := result["ratio"]) is None:
-            best = f"{result['best_error']:.1e} in {result['best_seconds']:.3g} s"
-            echo(f"  {solver} did not get there. Its ladder ended at {best}.")
-        elif ratio > 1:
-            payback = f"{making} pays back after {result['rollouts_to_pay_back']} rollouts."
-            echo(f"  the {name} is {ratio:.2g} times faster than {solver}. {payback}")
-        else:
-            echo(f"  {solver} is {1 / ratio:.2g} times faster. {making} never pays back.")
-    report = {"threads": options.threads, "training_seconds": cost}
-    report |= {"runs": list(map(dataclasses.asdict, runs)), "verdicts": verdicts}
-    shared.write_report(folder / "compare.json", report)
-    plots.save(rivals.work_precision({case.name: runs}), folder / "compare.png")
-    echo(f"The figure is {folder / 'compare.png'}")
 
 
 def baselines(options: Namespace) -> None:

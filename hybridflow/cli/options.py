@@ -50,7 +50,11 @@ _CASE = (
 )
 _PLANNING = (
     _value("--tolerance", "E", "plan for this RMSE: 1e-4, 0.1%% or T=0.01,c=1e-12"),
-    _value("--time-limit", "SECONDS", f"of planning (default: {settings.TIME_LIMIT:g})"),
+    _value(
+        "--time-limit",
+        "SECONDS",
+        f"of planning (default: {settings.TIME_LIMIT:g}), and of rivals",
+    ),
     _value("--memory-limit", "BYTES", "of planning (default: half of all)"),
     _value("--runs", "N", "that are to come, and could repay a training"),
 )
@@ -63,6 +67,8 @@ _TRAINING = (
     _value("--recipe", "|".join(settings.RECIPES)),
     _switch("--no-defect", _DEFECT_HELP, dest="defect", action="store_false", default=None),
     _switch("--regularisers", "the paper recipe's, of Eq. 17", action=BooleanOptionalAction),
+    _value("--loss", "|".join(settings.LOSSES), "the paper recipe's: ours, or Eq. 15 to 17"),
+    _value("--learning-rate", "RATE", "at the peak of its schedule", type=float),
     _WINDOW,
     _value("--iterations", "N", f"with no --budget either: {_LIMITS}"),
     _value("--budget", "SECONDS", "of training"),
@@ -89,6 +95,7 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         _value("--out", "FILE", type=Path, required=True),
         _value("--initial", "FILE", ".npy, .npz or HDF5; several make a batch", nargs="+"),
         _switch("--estimate", "carry the error estimate"),
+        _switch("--no-network", "add only the defect", dest="network", action="store_false"),
         _value("--tile", "N", "run the network in tiles of N cells"),
     ),
     "calibrate": (
@@ -112,6 +119,15 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         _value("--out", "DIR", "default: runs/<case>-compare"),
         _OVERWRITE,
         _value("--model", "MODEL", "a trained model of this case, to skip training", type=Path),
+        _value("--initial", "FILE", "initial states: several make an ensemble", nargs="+"),
+        _value(
+            "--rivals",
+            _BACKENDS,
+            "default: all",
+            nargs="+",
+            choices=settings.BACKENDS,
+            type=str.lower,
+        ),
         _value("--threads", "THREADS", "of torch; Dedalus has 1 (default)", type=int, default=1),
     ),
     "baselines": (
@@ -174,7 +190,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = show
         try:
             # A command is imported only here, so that --help and --version need no torch.
-            module = "run" if options.command == "run" else "commands"
+            module = options.command if options.command in ("run", "compare") else "commands"
             with collector_paused():
                 command = pkgutil.resolve_name(f"hybridflow.cli.{module}:{options.command}")
                 if arguments is None:  # The process ends with the command.

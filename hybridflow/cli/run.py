@@ -27,7 +27,7 @@ from hybridflow.timestepping.clock import write_times
 
 _CHECKPOINT = "checkpoint.safetensors"
 _RESULTS = (shared.MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
-_FIGURES = (*FIGURES, "sweep.png")
+_FIGURES = (*FIGURES, "sweep.png", "training.png")
 _REPLACED = (*_RESULTS, *_FIGURES, "hybrid.h5.members")
 _SAME_START = 1e-3  # A stored plan serves an initial state that differs by this share of its peak.
 _LONGEST = 4  # A hybrid that waits for its stop runs at most this many times the case's steps.
@@ -161,6 +161,7 @@ class _RunCommand:
                 if case.stop or case.writes:  # The prior is compared at the hybrid's times.
                     length = {"writes": run.times[1:] - run.times[0]}
                 self._rollout(draft, "prior", **length)
+        model.parts.group.first(lambda: plots.save(model.plot_training(), folder / "training.png"))
         if self.members:
             return self._report_sweep(self._opened("hybrid"))
         run, prior = self._opened("hybrid"), self._opened("prior")

@@ -28,6 +28,7 @@ class Probe(TypedDict):
     points: tuple[int, ...]
     defect: bool
     linear: bool
+    rule: NotRequired[list[str]]  # the fields of the defect's `Rule` that are set
     score: float | None
 
 
@@ -36,6 +37,19 @@ class CheckpointScore(TypedDict):
 
     iteration: int
     score: float | None
+
+
+class Forecast(TypedDict):
+    """What a hybrid's run to the horizon costs beside a plain solver's, as timed before training.
+
+    The plain solver is the quickest that was found whose mean residual is no larger than that of
+    the hybrid without its network. If none `is_as_good`, it is the finest that was tried.
+    """
+
+    seconds: float
+    plain_seconds: float
+    plain_points: tuple[int, ...]
+    is_as_good: bool
 
 
 class Twin(TypedDict):
@@ -111,6 +125,11 @@ class Report(TypedDict, total=False):
     warnings: list[str]
     probes: list[Probe]
     checkpoints: list[CheckpointScore]
+    losses: list[float | None]  # of each update. One that was not finite is None.
+    is_stopped: bool  # whether the user's callback ended the training
+    network_gain: float  # the score without the network over that with it, or 1 if none is used
+    works_on_target: bool  # whether the correction is computed on the target grid
+    forecast: Forecast  # if `fit` showed its progress
     iterations: int
     seconds: float
     judging_seconds: float  # that the last scoring of a checkpoint took
@@ -137,4 +156,5 @@ class SavedModel(TypedDict):
     tables: NotRequired[dict[str, dict[str, Any]]]  # the arguments of each `Table`
     masks: NotRequired[dict[str, Tensor]]  # of solids
     texts: NotRequired[dict[str, Any]]  # of the initial state and the parameters
+    spacings: NotRequired[dict[str, list[float]]]  # the least and the largest along each axis
     start: NotRequired[float]  # the time of `initial`

@@ -11,11 +11,11 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
 from hybridflow.errors import UnsupportedError
 from hybridflow.io.migrations.phase_inputs import PhaseInputs
 from hybridflow.method import networks
+from hybridflow.method.defect import Rule
 from hybridflow.method.prior import BasePrior
 from hybridflow.method.scaled_network import ScaledNetwork
 from hybridflow.method.space import Modes, Needs, Prediction, Space
@@ -27,7 +27,7 @@ from hybridflow.timestepping.mode_matrices import apply_columns
 # The fields of a `Design` that have other names in files and reports.
 _STORED_AS = {"plain_midpoint": "still", "balanced": "anchored", "quasilinear": "steered"}
 # The fields that are stored only if they are set, so that older models keep their fingerprints.
-_OPTIONAL = (*_STORED_AS, "frequencies", "ranges")
+_OPTIONAL = (*_STORED_AS, *Rule._fields, "own", "frequencies", "ranges")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,11 +42,19 @@ class Design:
     defect: bool = False  # whether the numerical defect is added
     linear: bool = False  # whether the linear path is added: one fitted matrix for each mode
     damping: float = 0.0  # the strength of `Space.damper`
-    plain_midpoint: bool = False  # see `Defect`
+    plain_midpoint: bool = False  # This and the next two are the defect's `Rule`.
+    two_evaluations: bool = False
+    ignores_prior: bool = False
+    own: bool = False  # whether a user's module takes the place of the default network
     balanced: bool = False  # whether the paper's network is a `BalancedCNN`
     quasilinear: bool = False  # whether the default network is a `QuasilinearCNN`
     frequencies: tuple[float, ...] = ()  # of the `PhaseInputs`, in models of version 2
     ranges: tuple[tuple[str, float, float], ...] = ()  # name, low and high of each parameter input
+
+    @property
+    def rule(self) -> Rule:
+        """How the defect places its midpoint."""
+        return Rule(self.plain_midpoint, self.two_evaluations, self.ignores_prior)
 
     def as_dict(self) -> dict[str, Any]:
         """Return the corrector's architecture as a dict, keyed as in model files and reports."""
@@ -78,6 +86,10 @@ class Corrector(nn.Module):
         """Return which by-products of the prior's step, on the grid of `space`, are used here."""
         return Needs()
 
+    def without_network(self) -> "Corrector | None":
+        """Return a copy that adds only the numerical correction, or None if there is none."""
+        return None
+
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
         """Return `correction` plus any damping of the short waves of `predicted + correction`."""
         return correction
@@ -101,8 +113,8 @@ class Corrector(nn.Module):
         The states stay on the host, and only one tile at a time goes to the network's device.
         """
         raise UnsupportedError(
-            "Only the default corrector runs in tiles. The paper's GroupNorm takes "
-            "statistics over the whole field, so tiles would change its result."
+            "Only the default network runs in tiles. Another may look at the whole field, as the "
+            "paper's GroupNorm does, so tiles would change its result."
         )
 
 
@@ -119,16 +131,7 @@ class UserCorrector(Corrector):
         vars(self).update(state_dict=module.state_dict, load_state_dict=module.load_state_dict)
 
     def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
-        module, inputs = self.module, (state, predicted.state)
-        tensors = (*module.named_parameters(), *module.named_buffers())
-        widened = {
-            name: x.to(torch.complex128 if x.is_complex() else state.dtype)
-            for name, x in tensors
-            if state.dtype == torch.float64 and x.dtype in (torch.float32, torch.complex64)
-        }
-        with networks.without_tf32():
-            output = functional_call(module, widened, inputs) if widened else module(*inputs)
-        return cast(Tensor, output)
+        return networks.call_own(self.module, state, predicted.state)
 
 
 class NetworkCorrector(ScaledNetwork, Corrector):
@@ -208,7 +211,7 @@ class DefaultCorrector(NetworkCorrector):
         groups = 2 + drops_modes + design.defect
         super().__init__(space, design, groups, prior, tau)
         self._high_pass = space.high_pass_filter(prior.points) if drops_modes else None
-        self._defect = space.defect(prior, tau, design.plain_midpoint) if design.defect else None
+        self._defect = space.defect(prior, tau, design.rule) if design.defect else None
         self._damper = functools.cache(space.damper)
         self._values = [prior.problem.present_value(name) for name, *_ in design.ranges]
         geometry = space.geometry(self.phases.rewrite(self.channels, len(space.points)))
@@ -285,7 +288,7 @@ class DefaultCorrector(NetworkCorrector):
         if space.points != self.space.points:
             return Needs()
         dropped = self.network_on and self._high_pass is not None
-        return Needs(dropped, self.design.defect, self.design.plain_midpoint)
+        return Needs(dropped, self.design.rule if self.design.defect else None)
 
     def tiled(self, tile: int) -> Corrector:
         tiled = copy.copy(self)
@@ -293,15 +296,57 @@ class DefaultCorrector(NetworkCorrector):
         tiled._modules = self._modules | {"network": networks.Tiled(self.network, tile)}
         return tiled
 
+    def without_network(self) -> "DefaultCorrector":
+        numerical = copy.copy(self)
+        numerical.network_on = False
+        return numerical
+
     def with_dt(self, prior: BasePrior, size: float) -> Corrector:
-        resized = copy.copy(self)
-        resized._defect = self.space.defect(prior, size, self.design.plain_midpoint)
-        resized.network_on = False
+        resized = self.without_network()
+        resized._defect = self.space.defect(prior, size, self.design.rule)
         return resized
 
 
-def build_corrector(target: Space, design: Design, prior: BasePrior, tau: float) -> Corrector:
-    """Return an untrained corrector for steps of `tau`, whose states lie on the `target` grid."""
+class OwnNetworkCorrector(DefaultCorrector):
+    """The default corrector, with a user's `module` in the place of its network.
+
+    The module maps the state and the prediction, which has the numerical correction, to a further
+    correction of order one. It is called on the `target` grid, unless it has a true attribute
+    `takes_any_grid`. Then it is called on the working grid.
+    """
+
+    def __init__(
+        self, target: Space, design: Design, prior: BasePrior, tau: float, module: nn.Module
+    ) -> None:
+        super().__init__(target.coarsened(design.points), design, prior, tau)
+        self.network, self._high_pass = networks.OwnNetwork(module), None
+        self._called_on = (
+            self.space if getattr(module, "takes_any_grid", False) else target
+        ).points
+
+    def features(self, state: Tensor, predicted: Prediction, numerical: Tensor, t: float) -> Tensor:
+        both = state, predicted.state + numerical
+        return torch.cat([self.space.resample(x, self._called_on) for x in both], 1)
+
+    def correction(self, output: Tensor) -> Tensor:
+        return self.space.resample(output, self.space.points, increment=True) * self.output_scale
+
+    def increments(self, state: Tensor, predicted: Prediction, numerical: Tensor) -> list[Tensor]:
+        return []
+
+    def tiled(self, tile: int) -> Corrector:
+        return Corrector.tiled(self, tile)
+
+
+def build_corrector(
+    target: Space, design: Design, prior: BasePrior, tau: float, users: UserCorrector | None = None
+) -> NetworkCorrector:
+    """Return an untrained corrector for steps of `tau`, whose states lie on the `target` grid.
+
+    If the design has a user's module, that of `users` is taken as it is.
+    """
     if design.recipe == "paper":
         return PaperCorrector(target, design, prior, tau)
+    if design.own and users:
+        return OwnNetworkCorrector(target, design, prior, tau, users.module)
     return DefaultCorrector(target.coarsened(design.points), design, prior, tau)

@@ -1,4 +1,4 @@
-"""The defect: a numerical correction of the prior's step, from one evaluation of the equations.
+"""The defect: a numerical correction of the prior's step, from the equations on a finer grid.
 
 It is ours, and not the paper's. Let `E(y, m)` be the change of the exponential midpoint rule from
 `y` with F taken at `m`, `R` and `P` the transfers, and `d` the prior's change on its own grid. Then
@@ -7,7 +7,7 @@ It is ours, and not the paper's. Let `E(y, m)` be the change of the exponential 
 
 is the corrected step, and the defect is that less the prediction. So the prior's step is kept for
 all that the midpoint rule misses. If the prior's derivatives are unknown, there is no `E_coarse`:
-the last term is left out, and the prior only supplies the midpoint.
+the last term is left out, and the prior only supplies the midpoint. A `Rule` varies that midpoint.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,6 +18,26 @@ from hybridflow.support.tensors import Values, library
 from hybridflow.support.types import Points
 from hybridflow.timestepping.intervals import Interval, spanning
 from hybridflow.timestepping.system import System
+
+
+class Rule(NamedTuple):
+    """How the defect places the midpoint at which it evaluates the equations.
+
+    Attributes:
+        plain_midpoint: Linear waves are not turned on the way there. That suits short waves that F
+            holds in place, as in a soliton.
+        two_evaluations: The step is corrected again, from halfway along the corrected step. That
+            also moves the short waves, which the prior does not hold.
+        ignores_prior: The prior's change is not used, since it is further from the truth than no
+            change at all. That happens where its grid moves a front that should be at rest.
+    """
+
+    plain_midpoint: bool = False
+    two_evaluations: bool = False
+    ignores_prior: bool = False
+
+
+USUAL_RULE = Rule()
 
 
 class Motion(NamedTuple):
@@ -88,16 +108,14 @@ class Defect:
 
     It is an exponential midpoint step on the fine grid, less the prediction. The midpoint is
     advanced with the exact propagator of the undamped linear terms. The damping is left out of
-    that propagator, because F sustains the strongly damped modes. A `plain_midpoint` is just the
-    state plus half of the prior's change, which suits short waves that F holds in place, as in a
-    soliton.
+    that propagator, because F sustains the strongly damped modes.
     """
 
     grids: TwoGrid
     intervals: Sequence[Interval]  # the parts of the step within which the data are smooth
     driven: bool  # whether sources or wall values depend on time
     imitates: bool  # whether `grids.coarse` has the prior's own derivatives
-    plain_midpoint: bool = False
+    rule: Rule
 
     def __post_init__(self) -> None:
         self._step = spanning(self.intervals)
@@ -116,25 +134,36 @@ class Defect:
         prior's derivatives, what the midpoint rule misses of the prior's step is added back.
         """
         fine, coarse = self.grids.fine, self.grids.coarse
-        drift = motion.coarse_change
-        if coarse.waves is not None and not self.plain_midpoint:
-            drift = drift - coarse.waves.change(self._step.size, motion.coarse_start)
-        fine_drift = self.grids.prolong(drift) if motion.drift is None else motion.drift
-        defect = self._midpoint_rule(fine, motion.start, fine_drift) - motion.change
-        if self.imitates:
-            missed = motion.coarse_change - self._midpoint_rule(coarse, motion.coarse_start, drift)
-            defect = defect + self.grids.prolong(missed)
+        rest = -motion.change  # all of the defect but the fine grid's midpoint step
+        if self.rule.ignores_prior:
+            fine_drift = 0 * rest
+        else:
+            drift = self._less_waves(coarse, motion.coarse_start, motion.coarse_change)
+            fine_drift = self.grids.prolong(drift) if motion.drift is None else motion.drift
+            if self.imitates:
+                imitation = self._midpoint_rule(coarse, motion.coarse_start, drift)
+                rest = rest + self.grids.prolong(motion.coarse_change - imitation)
+        defect = rest + self._midpoint_rule(fine, motion.start, fine_drift)
+        if self.rule.two_evaluations:
+            fine_drift = self._less_waves(fine, motion.start, motion.change + defect)
+            defect = rest + self._midpoint_rule(fine, motion.start, fine_drift)
         return fine.decode_change(fine.filtered(defect))
+
+    def _less_waves(self, system: System, start: Values, change: Values) -> Values:
+        """Return the `change` over a step from `start`, less what the linear waves alone do."""
+        if system.waves is None or self.rule.plain_midpoint:
+            return change
+        return change - system.waves.change(self._step.size, start)
 
     def _midpoint_rule(self, system: System, start: Values, drift: Values) -> Values:
         """Return the change over one exponential midpoint step of `dt(y) + L y = F` from `start`.
 
         It is `exp(-L tau) y - y + tau phi_1(-L tau) F(middle)`. `middle` is `start + drift/2`, plus
-        half a step of the undamped linear waves unless `plain_midpoint` is set.
+        half a step of the undamped linear waves unless the rule has a plain midpoint.
         """
         tau, t = self._step.size, self._step.time(0.5)
         middle = start + drift / 2
-        if system.waves is not None and not self.plain_midpoint:
+        if system.waves is not None and not self.rule.plain_midpoint:
             middle = middle + system.waves.change(tau / 2, start)
         system = self.grids.near(system, t, middle)
         change = system.linear.change(tau, start, [system.forcing(t, middle)])

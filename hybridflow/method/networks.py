@@ -12,6 +12,7 @@ from typing import Any, cast
 import torch
 from einops import rearrange
 from torch import Tensor, nn
+from torch.func import functional_call
 
 from hybridflow.method.space import Space
 from hybridflow.parallel.blocks import part
@@ -74,6 +75,32 @@ class Network(nn.Module):
 
     halo: int  # how many cells it consumes at each end of each axis
     fold = 1  # The sizes of an input must be multiples of this.
+
+
+def call_own(module: nn.Module, state: Tensor, predicted: Tensor) -> Tensor:
+    """Call a user's corrector module. Its weights in float32 serve a state in float64 too."""
+    inputs, tensors = (state, predicted), (*module.named_parameters(), *module.named_buffers())
+    widened = {
+        name: x.to(torch.complex128 if x.is_complex() else state.dtype)
+        for name, x in tensors
+        if state.dtype == torch.float64 and x.dtype in (torch.float32, torch.complex64)
+    }
+    with without_tf32():
+        output = functional_call(module, widened, inputs) if widened else module(*inputs)
+    return cast(Tensor, output)
+
+
+class OwnNetwork(Network):
+    """A user's corrector `module`, whose two states come as the halves of one input."""
+
+    halo = 0
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, x: Tensor) -> Tensor:
+        return call_own(self.module, *(half.contiguous() for half in x.chunk(2, 1)))
 
 
 def _distributed_group_norm(norm: nn.GroupNorm, space: Space, x: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from hybridflow.method.corrector import Corrector, Design, build_corrector
+from hybridflow.method.corrector import Corrector, Design, UserCorrector, build_corrector
 from hybridflow.method.step import Stepper
 
 
@@ -31,19 +31,25 @@ def snapshot(stepper: Stepper) -> Snapshot | None:
     }
 
 
+def has_own_module(saved: Snapshot | None) -> bool:
+    """Whether a snapshot holds the weights of a user's module, whose code it lacks."""
+    return saved is not None and bool(saved["design"] is None or saved["design"].get("own"))
+
+
 def revive(
-    stepper: Stepper, saved: Snapshot | None, corrector: Corrector | None, like: Tensor
+    stepper: Stepper, saved: Snapshot | None, users: UserCorrector | None, like: Tensor
 ) -> Stepper:
     """Return `stepper` with the corrector of a snapshot, on the device of the state `like`.
 
-    A snapshot holds no code, so if it is of a user's module, its weights go into `corrector`.
+    A snapshot holds no code, so if it is of a user's module, its weights go into that of `users`.
     """
     if saved is None:
         return stepper.using(None)
+    corrector: Corrector | None = users
     if saved["design"] is not None:
         design = Design.of(saved["design"])
         with torch.random.fork_rng([]):
-            corrector = build_corrector(stepper.space, design, stepper.prior, stepper.tau)
+            corrector = build_corrector(stepper.space, design, stepper.prior, stepper.tau, users)
         corrector.network_on = saved["network"]
     assert corrector is not None
     corrector.to(like.device).load_state_dict(saved["weights"])

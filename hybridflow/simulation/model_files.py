@@ -13,10 +13,11 @@ from hybridflow.io.migrations import upgrade
 from hybridflow.io.migrations.phases import frequencies
 from hybridflow.io.records import Report, SavedModel
 from hybridflow.io.safe_writes import refuse_existing
-from hybridflow.method.snapshots import snapshot
+from hybridflow.method.snapshots import has_own_module, snapshot
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.problem import Problem
+from hybridflow.simulation import other_domains
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.support.channels import channel_count
 from hybridflow.timestepping.timed_state import TimedState
@@ -35,6 +36,7 @@ def save(parts: ModelParts, path: Path, overwrite: bool) -> None:
         "corrector": snapshot(parts.stepper),
         "report": parts.report,
         "start": initial.time,
+        "spacings": other_domains.spacings(parts.problem),
     }
     if (coefficients := parts.problem.coefficients()) is not None:
         saved["coefficients"] = coefficients
@@ -87,21 +89,33 @@ def needs_whole_fields(saved: SavedModel) -> bool:
 def restore(parts: ModelParts, saved: SavedModel, path: Path) -> Report:
     """Load the corrector of the `saved` model file into `parts`, and return its training report.
 
-    Raises `InputError` if it was trained for another problem, prior or step.
+    Raises `InputError` if it was trained for another problem, prior or step. Its domain may have
+    had another size.
     """
-    if saved["corrector"] and not saved["corrector"]["design"] and parts.users_corrector is None:
+    if has_own_module(saved["corrector"]) and parts.users_corrector is None:
         raise InputError(f"{path} holds the weights of your own corrector. Pass corrector=.")
     identity, remedy = saved["identity"], "Train a model for this set-up."
     substeps = identity["prior"].get("substeps")
-    tensor_files.require_same(path, identity, parts.identity(substeps), remedy)
+    if is_moved := other_domains.is_elsewhere(saved, here := parts.identity(substeps)):
+        saved = other_domains.moved(saved, here, parts.problem, path)
+    else:
+        tensor_files.require_same(path, identity, here, remedy)
     parts.as_stored, saved = saved["corrector"], cast(SavedModel, upgraded(parts, saved))
-    parts.restore(saved["report"], saved["corrector"], substeps)
+    try:
+        parts.restore(saved["report"], saved["corrector"], substeps)
+    except RuntimeError as error:
+        if "state_dict" not in str(error):
+            raise
+        raise InputError(
+            f"The weights in {path} do not fit this network. It must be the same module, and see "
+            f"as many solids and coefficients that vary. {error}"
+        ) from None
     if isinstance(parts.problem, Problem) and (flaw := parts.problem.flaw()):
         warn(
             f"The results of {path} are wrong: it uses a series, and {flaw}. It runs as it did. "
             "Train it again with the finite-difference backend, which takes the flux form."
         )
-    if (coefficients := parts.problem.coefficients()) is None:
+    if is_moved or (coefficients := parts.problem.coefficients()) is None:
         return saved["report"]
     differ = functools.partial(_differ, parts.decomp)
     if any(map(differ, saved.get("coefficients", ()), coefficients)):

@@ -24,6 +24,7 @@ from hybridflow.method.snapshots import snapshot
 from hybridflow.parallel import blocks
 from hybridflow.parallel.progress import progress_bar
 from hybridflow.simulation.checks import ProgressCallback
+from hybridflow.simulation.contributions import contributions
 from hybridflow.simulation.guard import BLOCK
 from hybridflow.simulation.loop import Callback, Frame, final_frame
 from hybridflow.simulation.precision import OffsetArose, OffsetWatch, in_dtype
@@ -163,6 +164,8 @@ def _choices(rollout: Rollout) -> list[object]:
         choices += [outputs, options.fields]
     if options.samples:
         choices.append({"samples": options.samples})
+    if not options.network:
+        choices.append({"network": False})
     if rollout.target.start:
         choices.append(rollout.target.start)
     if schedule.parts.ends:  # The last digits of a stop's time can vary between processes.
@@ -244,12 +247,14 @@ def _write(
 ) -> Ending:
     schedule, parts, options = rollout.schedule, rollout.schedule.parts, rollout.options
     mark = fingerprint({"": [parts.identity(), snapshot(parts.stepper), *_choices(rollout)]})
+    about = contributions(parts.report, parts.problem.points, options.network)
 
     def describe(steps: Schedule) -> Contents:
         known = options.known_errors and options.known_errors(steps.clock.times(steps.steps))
         return dataclasses.replace(
             steps.contents(rollout.tasks),
             fingerprint=mark,
+            about=" ".join(about) if options.corrected else "",
             durable=durable,
             known_errors=known,
             samples=options.samples,

@@ -47,7 +47,7 @@ _ROUGH_SCALE = 1e-3  # of a field's largest value: its scale where no step can b
 
 @dataclass(frozen=True)
 class Options:
-    """What a rollout computes and writes. The first eight are arguments of `Hybrid.rollout`.
+    """What a rollout computes and writes. The first nine are arguments of `Hybrid.rollout`.
 
     Attributes:
         is_trusted: Whether a plan's trials have taken these steps, so that they need no guard.
@@ -67,6 +67,7 @@ class Options:
     samples: int = 0
     callbacks: Sequence[Callback] = ()
     stop: str = ""
+    network: bool = True
     is_trusted: bool = False
     change_measure: ChangeMeasure = change_by_variation
     known_errors: Callable[[Sequence[float]], Mapping[str, Array]] | None = None
@@ -101,6 +102,8 @@ class Rollout:
         parts = in_dtype(parts, dtype_for(parts, given.to(host, parts.dtype), steps))
         self.schedule, self.options = dataclasses.replace(schedule, parts=parts), options
         stepper, states = parts.stepper, given.to(host, parts.dtype)
+        if not options.network and stepper.corrector is not None:
+            stepper = stepper.using(stepper.corrector.without_network())
         if options.tile is not None and stepper.corrector is not None:
             stepper = stepper.using(stepper.corrector.tiled(count("tile", options.tile)))
         target, self.initial = stepper.starting(states)

@@ -50,6 +50,7 @@ class Trajectory(RolloutReader):
         parameters: The value in each member of every parameter that was set to numbers.
         failures: In a sweep, the reason for each failed member. Its values are NaN from there on.
         stop_times: In a sweep with a stop, when each member stopped, which is its last write.
+        about: What the defect and the network of the hybrid that made it add, in words.
         report: For a result of `solve`, the report of its model, whose "plan" says what was chosen.
     """
 

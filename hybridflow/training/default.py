@@ -9,6 +9,7 @@ through the prior (the coarse solver).
 import collections
 import copy
 import itertools
+import math
 from collections.abc import Iterator
 from typing import cast
 
@@ -18,6 +19,7 @@ from torch import Tensor
 
 from hybridflow.method.corrector import NetworkCorrector
 from hybridflow.method.step import Stepper
+from hybridflow.parallel.padding import region
 from hybridflow.training.loop import Learner
 from hybridflow.training.perturbations import Perturbations
 from hybridflow.training.probing import tune_damping
@@ -34,6 +36,9 @@ _LEAST_INCREMENT = 2.5
 _BLOWN_UP = 100  # A sample whose target is so many times the typical one is dropped.
 _AVERAGING = 0.05  # the weight of each update in the running average of the weights
 _SOAP = {"betas": (0.95, 0.99), "weight_decay": 0, "precondition_frequency": 20, "eps": 1e-12}
+# The cells along a side of a patch, by the dimension. A grid that holds so many is trained in them.
+_PATCH_SIDES, _LEAST_PATCHES = {1: 8192, 2: 128, 3: 16}, 4
+_LONGEST_WHITENED = 1000  # inputs of a layer. Whitening more would cost far more than a patch does.
 
 
 class DefaultLearner(Learner):
@@ -64,11 +69,26 @@ class DefaultLearner(Learner):
         self.reuse = COSTLY_REUSE if space.is_costly else self.reuse
         # How many states take their steps as one batch, and so share their sparse solves.
         self._together = self._batch if space.is_costly and not space.timeline.driven else 1
+        self._patch = self._patch_size()
+        if self._patch:  # A sample lasts for about as many updates as it has patches.
+            self.reuse = max(self.reuse, math.prod(space.points) // math.prod(self._patch))
+
+    def _patch_size(self) -> list[int]:
+        """Return the cells along each axis of the patches to train on, or none for whole fields.
+
+        Only the default network is local. Under MPI each rank trains on its block instead.
+        """
+        points, design = self.stepper.space.points, self.corrector.design
+        if design.recipe != "default" or design.own or self.stepper.decomp.distributed:
+            return []
+        patch = [min(n, _PATCH_SIDES[len(points)]) for n in points]
+        return patch if math.prod(points) >= _LEAST_PATCHES * math.prod(patch) else []
 
     def optimiser(self) -> torch.optim.Optimizer:
         from pytorch_optimizer import SOAP  # a slow import that a rollout has no use for
 
-        return cast(torch.optim.Optimizer, SOAP(self.trained.parameters(), **_SOAP))
+        options = _SOAP | ({"max_precondition_dim": _LONGEST_WHITENED} if self._patch else {})
+        return cast(torch.optim.Optimizer, SOAP(self.trained.parameters(), **options))
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
         self._perturbations = Perturbations(self.stepper, states, self._growth)
@@ -120,7 +140,7 @@ class DefaultLearner(Learner):
         typical = torch.where(typical.isnan(), fallback, typical)
         corrector.output_scale.view(-1).copy_(typical[0])
         typical[2:] = torch.maximum(typical[2:], _LEAST_INCREMENT * typical[0])
-        corrector.input_scale.view(-1).copy_(2 * typical[1:].flatten())
+        corrector.input_scale.view(-1)[: typical[1:].numel()] = 2 * typical[1:].flatten()
 
     def _size(self, error: Tensor) -> Tensor:
         """Return the RMS of a one-step `error`, `(batch,)`, in units of the network's output.
@@ -148,7 +168,9 @@ class DefaultLearner(Learner):
                 features = corrector.features(self._seen(state, random), predicted, numerical, t)
                 learned = corrector.correction(corrector.network(features))
                 after = stepper.project(predicted.state + numerical + learned, state, end)
-                target = (learned - self._residual(state, after, t)).to(learned.dtype)
+                residual = self._residual(state, after, t).to(learned.dtype)
+                # The weights of `_size` are not local, so a patch's target has them built in.
+                target = learned - (self._metric(residual) if self._patch else residual)
                 size = self._size(target)
                 usable = size < _BLOWN_UP
                 members = zip(features.split(1), target.split(1), size.split(1))
@@ -159,23 +181,61 @@ class DefaultLearner(Learner):
                 if corrector.design.damping:
                     state = stepper.project(state + corrector.damped(state, 0 * state), state, end)
 
+    def _loss(self, features: Tensor, target: Tensor, size: Tensor) -> Tensor:
+        """Return the loss of a batch of samples: the network's error relative to their `size`."""
+        output = self.corrector.correction(self.trained(features))
+        return (self._size(output - target) / (size + self.floor)).mean() + self._penalty(output)
+
+    def _patch_loss(self, sample: tuple[Tensor, ...], random: np.random.Generator) -> Tensor:
+        """Return the loss on one patch of a `sample`, drawn around a cell by its squared target.
+
+        Calm parts of the grid are thus seen less often than those in which the error is made.
+        """
+        (features, target, size), network = sample, self.trained
+        scale, fold = self.corrector.output_scale, network.fold
+        weights = (target / scale).square().sum((0, 1)).flatten().double().cpu().numpy()
+        weights = weights + weights.mean() + np.finfo(float).tiny
+        cell = random.choice(len(weights), p=weights / weights.sum())
+        cells, padded = [], []
+        for centre, side, n in zip(
+            np.unravel_index(cell, target.shape[2:]), self._patch, target.shape[2:]
+        ):
+            start = int(np.clip(centre - side // 2, 0, n - side + n % fold)) // fold * fold
+            cells.append(slice(start, start + side))
+            padded.append(slice(start, start + side + side % fold + 2 * network.halo))
+        wanted = target[region(cells)] / scale
+        output = network(features[region(padded)])[region([slice(n) for n in wanted.shape[2:]])]
+        return cast(
+            Tensor, (output - wanted).square().mean().add(1e-30).sqrt() / (size[0] + self.floor)
+        )
+
     def losses(self, random: np.random.Generator) -> Iterator[Tensor]:
         samples = self._samples(random)
         averaged = self.corrector.network
-        pool = collections.deque(filter(None, itertools.islice(samples, FIRST_FILL)), POOL)
+        first = max(FIRST_FILL * 2 // max(self.reuse, 2), 4) if self._patch else FIRST_FILL
+        pool = collections.deque(filter(None, itertools.islice(samples, first)), POOL)
         while True:
             for _ in range(self.reuse):
                 if not pool:
                     yield torch.tensor(torch.nan)
                     continue
                 chosen = [pool[i] for i in random.integers(len(pool), size=self._batch)]
-                features, target, size = map(torch.cat, zip(*chosen))
-                output = self.corrector.correction(self.trained(features))
-                relative = self._size(output - target) / (size + self.floor)
-                yield relative.mean() + self._penalty(output)
+                if self._patch:
+                    yield self._patch_loss(chosen[0], random)
+                else:
+                    yield self._loss(*map(torch.cat, zip(*chosen)))
                 for mean, now in zip(averaged.parameters(), self.trained.parameters()):
                     mean.data.lerp_(now.data, _AVERAGING)
             pool.extend(filter(None, itertools.islice(samples, 1 + self._batch // 4)))
 
     def score(self, bound: float) -> float:
         return tune_damping(self.validator, self.stepper, bound).score
+
+
+class OwnLearner(DefaultLearner):
+    """The default recipe for a user's module, with an optimiser that takes weights of any kind."""
+
+    rate = 3e-3
+
+    def optimiser(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.trained.parameters())

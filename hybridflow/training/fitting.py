@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hybridflow.errors import warn
 from hybridflow.io.records import CheckpointScore, Report
-from hybridflow.method.corrector import Corrector, Design, build_corrector
+from hybridflow.method.corrector import Corrector, Design, UserCorrector, build_corrector
 from hybridflow.method.snapshots import Snapshot, revive, snapshot
 from hybridflow.method.step import Stepper
 from hybridflow.parallel import blocks
@@ -19,9 +19,10 @@ from hybridflow.protocols import TestFunctions
 from hybridflow.settings import LEAST_GAIN, Settings
 from hybridflow.support.numbers import finite_or_none
 from hybridflow.training.balanced import BalancedLearner
-from hybridflow.training.default import DefaultLearner
+from hybridflow.training.default import DefaultLearner, OwnLearner
 from hybridflow.training.diagnosis import diagnose
-from hybridflow.training.loop import Learner, Loop, Record
+from hybridflow.training.forecast import forecast, told
+from hybridflow.training.loop import Hooks, Learner, Loop, Record
 from hybridflow.training.paper import PaperLearner
 from hybridflow.training.probing import Prober, default_design
 from hybridflow.training.ranges import Draw, Pool, RangeLearner, RangeValidator
@@ -45,10 +46,11 @@ class TrainingTask:
     window: int  # Gradients come from so many steps.
     horizon: int  # Selection sees the residuals of so many steps.
     settings: Settings
-    module: Corrector | None = None  # the user's own corrector
+    module: UserCorrector | None = None  # the user's own corrector
     tests: Sequence[TestFunctions] | None = None  # the user's own test functions
     design: Design | None = None  # in place of the probes' choice
     pool: Pool | None = None  # for ranges of parameters. `stepper` and `draw` are its leader's.
+    hooks: Hooks = dataclasses.field(default_factory=Hooks)
 
 
 class Fitting:
@@ -60,7 +62,7 @@ class Fitting:
 
     def __init__(self, task: TrainingTask, shown: bool) -> None:
         self.task, self.settings, self._shown = task, task.settings, shown
-        self._is_default = task.module is None and task.settings.recipe == "default"
+        self._is_default = task.settings.recipe == "default"
         self.base = task.stepper.using(None)  # the uncorrected step
         self.initial = self._draw(0)
         self.base.space.timeline.require(self.base.start, self.base.time(task.horizon))
@@ -93,6 +95,7 @@ class Fitting:
             self._optimise(lambda: save(self._progress))
         self.report |= cast(Report, dataclasses.asdict(self.loop.record))
         self.report["design"] = None if self.best is None else self.best["design"]
+        self._report_shares()
         if self.best is None:
             warn("Training found nothing better than the prior, so this model is the prior.")
         elif (gain := self.report["prior_score"] / (self.report["score"] or 1e-300)) < LEAST_GAIN:
@@ -101,6 +104,15 @@ class Fitting:
                 "prior's, so expect about the prior's error. Refine the prior, or lower tau."
             )
         return revive(self.base, self.best, self.task.module, self.initial), self.report
+
+    def _report_shares(self) -> None:
+        """Record what the network adds to the best model, and whether that works on the target."""
+        report, target = self.report, self.base.space.points
+        without = report.get("numerical_score") or report["prior_score"]
+        has_network = report["selected"] == "network"
+        report["network_gain"] = without / (report["score"] or 1e-300) if has_network else 1.0
+        design = report["design"] or {"points": target}
+        report["works_on_target"] = self.best is not None and tuple(design["points"]) == target
 
     @torch.no_grad()
     def _begin(self) -> None:
@@ -111,22 +123,33 @@ class Fitting:
             bar.update()
             stepper = self._probed(started) if self._is_default else self._papers_stepper()
             self.report["numerical_score"] = self.report["score"] if self._is_default else None
+            untrained = self.report["score"]
             record = Record(seconds=self.base.decomp.clock() - started)
             if self.report["score"] <= self.validator.round_off:
                 record.marks_passed = len(MARKS)  # A network has nothing left to learn.
-            self.loop = Loop(self._learner(stepper), self.settings, record)
+            self.loop = Loop(self._learner(stepper), self.settings, record, self.task.hooks)
             self._renew_window()
             self.loop.learner.calibrate(np.random.default_rng(self.settings.seed))
             if not self._is_default:  # The paper's recipe has a score of its own.
                 self.report["prior_score"] = self.report["score"] = self.loop.learner.score(0)
             bar.update()
+        if self._shown and not self.task.pool:
+            self._forecast(untrained)
+
+    def _forecast(self, score: float) -> None:
+        """Say what a run will cost beside a plain solver's that has the mean residual `score`."""
+        if costs := forecast(self.validator, self.loop.learner.stepper, score):
+            self.report["forecast"] = costs
+            if self.base.decomp.leads:
+                print(told(costs, self.task.horizon), flush=True)
 
     def _resume(self, progress: Progress) -> None:
         """Set up a training that goes on from a saved state."""
         self.report, self.best = progress["report"], progress["best"]
         self._follow_report()
         stepper = revive(self.base, progress["current"], self.task.module, self.initial)
-        self.loop = Loop(self._learner(stepper), self.settings, Record(**progress["record"]))
+        record = Record(**progress["record"])
+        self.loop = Loop(self._learner(stepper), self.settings, record, self.task.hooks)
         self.loop.restore(progress["tensors"])
         if not self._is_default:  # The paper's recipe holds out part of its first window.
             self._use_window(*window_states(self.base, self.initial, self.task.window))
@@ -185,12 +208,13 @@ class Fitting:
         """
         given = self.task.design
         design = self._sized(given or default_design(self.base.space.points, self.settings.defect))
+        design = dataclasses.replace(design, own=(users := self.task.module) is not None)
         if pool := self.task.pool:
             ranges = tuple((name, *ends) for name, ends in pool.ranges.items())
             design = dataclasses.replace(design, ranges=ranges)
             self.report["ranges"] = pool.ranges
             self.report["prior_residual"] *= pool.largest
-        prober = Prober(self.validator, design, self.settings, self.report["score"])
+        prober = Prober(self.validator, design, self.settings, self.report["score"], users)
         stepper = prober.take() if given else prober.choose(started)
         self.report["probes"] = prober.log
         self._keep_if_best(stepper, prober.score, "numerical correction")
@@ -198,8 +222,9 @@ class Fitting:
 
     def _papers_stepper(self) -> Stepper:
         """Return a stepper with the user's corrector module, or else a new CNN as in the paper."""
-        base, corrector = self.base, self.task.module
-        is_balanced = corrector is None and not self.task.tests
+        base = self.base
+        corrector: Corrector | None = self.task.module
+        is_balanced = corrector is None and not self.task.tests and self.settings.loss != "paper"
         if corrector is None:
             # It must see the prior's stencil, but a wide dilation cannot tell high modes from low.
             ratio = max(n // m for n, m in zip(base.space.points, base.prior.points))
@@ -214,7 +239,8 @@ class Fitting:
         window, growth = self.task.window, self.report.get("growth", 1.0)
         if self._is_default:
             given = stepper.on_working_grid(), self.validator, window, growth
-            return RangeLearner(*given) if self.task.pool else DefaultLearner(*given)
+            kind = OwnLearner if self.task.module else DefaultLearner
+            return RangeLearner(*given) if self.task.pool else kind(*given)
         design = stepper.corrector and stepper.corrector.design
         unroll, regularised = self.settings.unroll, self.settings.regularisers
         if design and design.balanced:

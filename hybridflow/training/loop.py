@@ -2,8 +2,9 @@
 
 import copy
 import functools
+import inspect
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -11,10 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hybridflow.errors import InputError
 from hybridflow.io.records import CheckpointScore
 from hybridflow.method.step import Stepper
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.settings import Settings
+from hybridflow.support.numbers import finite_or_none
 
 STRETCH = 250  # the most updates between two checkpoints, and so the most that a NaN can undo
 # The learning rate rises over so many updates, and falls to zero over this last share of all.
@@ -52,6 +55,35 @@ class Learner(Protocol):
         """
 
 
+@dataclass(frozen=True)
+class Hooks:
+    """A user's own parts of the optimisation loop: the arguments of `Hybrid.fit` of those names."""
+
+    optimiser: Callable[[list[nn.Parameter]], torch.optim.Optimizer] | None = None
+    callback: Callable[[int, float], object] | None = None
+
+    optimiser_name: str = field(default="", init=False)  # by which a checkpoint knows it
+
+    def __post_init__(self) -> None:
+        if not (self.callback is None or callable(self.callback)):
+            raise InputError("callback must be a function of the update's number and its loss.")
+        if self.optimiser is None:
+            return
+        made = callable(self.optimiser) and self.optimiser([nn.Parameter(torch.zeros(2, 2))])
+        if not isinstance(made, torch.optim.Optimizer):
+            raise InputError(
+                "optimiser must make one from a list of weights, as torch.optim.AdamW or "
+                "lambda weights: torch.optim.SGD(weights, 0.01, momentum=0.9) does."
+            )
+        vars(self)["optimiser_name"] = type(made).__name__
+        closure = inspect.signature(made.step).parameters.get("closure")
+        if closure and closure.default is closure.empty:
+            raise InputError(
+                f"{type(made).__name__} must evaluate one loss many times, but each update has "
+                "other samples. Take a stochastic optimiser, such as torch.optim.AdamW."
+            )
+
+
 @dataclass
 class Record:
     """A training's counters, timings and validation scores, as kept in checkpoints and reports."""
@@ -62,6 +94,8 @@ class Record:
     setbacks: int = 0  # how often a stretch was undone because it stopped being finite
     judging_seconds: float = 0.0  # how long the latest validation took
     checkpoints: list[CheckpointScore] = field(default_factory=list)  # the score of each validation
+    losses: list[float | None] = field(default_factory=list)  # of each update
+    is_stopped: bool = False  # whether the user's callback has ended the training
 
 
 @torch.no_grad()
@@ -79,8 +113,8 @@ class Loop:
     It counts iterations and seconds in `record`, and resumes from the counts that it finds there.
     """
 
-    def __init__(self, learner: Learner, settings: Settings, record: Record) -> None:
-        self.learner, self.settings, self.record = learner, settings, record
+    def __init__(self, learner: Learner, settings: Settings, record: Record, hooks: Hooks) -> None:
+        self.learner, self.settings, self.record, self.hooks = learner, settings, record, hooks
         self.decomp = learner.stepper.decomp
         self._started = self.decomp.clock() - record.seconds
 
@@ -91,7 +125,11 @@ class Loop:
         They are gathered on first use, because the SOAP optimiser takes seconds to import.
         """
         corrector, trained = self.learner.stepper.corrector, self.learner.trained
-        return {"corrector": corrector, "trained": trained, "optimiser": self.learner.optimiser()}
+        own = self.hooks.optimiser
+        optimiser = own(list(trained.parameters())) if own else self.learner.optimiser()
+        rates = [group["lr"] if own else self.learner.rate for group in optimiser.param_groups]
+        self._peak_rates = [self.settings.learning_rate or rate for rate in rates]
+        return {"corrector": corrector, "trained": trained, "optimiser": optimiser}
 
     def tensors(self) -> dict[str, Any]:
         """Return a copy of the weights and of the optimiser's state."""
@@ -106,6 +144,8 @@ class Loop:
         """Update the record's seconds, and return the share of the training that is done."""
         record = self.record
         record.seconds = self.decomp.clock() - self._started
+        if record.is_stopped:
+            return 1.0
         # The last validation has to fit in the budget too.
         return self.settings.progress(record.iterations, record.seconds + record.judging_seconds)
 
@@ -121,8 +161,8 @@ class Loop:
             return False
         schedule = min(record.iterations / _WARM_UP, 1, (1.01 - progress) / _DECAY)
         caution = _CAUTION ** min(record.setbacks, _MOST_SETBACKS)
-        for group in optimiser.param_groups:
-            group["lr"] = self.learner.rate * schedule * caution
+        for group, rate in zip(optimiser.param_groups, self._peak_rates):
+            group["lr"] = rate * schedule * caution
         optimiser.step()
         # All take the first rank's weights, because devices need not round alike.
         _sum_over_ranks(self.decomp, parameters, self.decomp.leads)
@@ -141,9 +181,13 @@ class Loop:
             self.record.iterations += 1
             progress = self.progress()
             is_finite = self._update(loss, parameters, progress)
-            bar.set_postfix_str(f"loss {loss.item():.3f}", refresh=False)
+            self.record.losses.append(finite_or_none(float(f"{(value := loss.item()):.4g}")))
+            if callback := self.hooks.callback:
+                answer = callback(self.record.iterations, value)
+                self.record.is_stopped = self.decomp.anywhere(answer is True or answer is np.True_)
+            bar.set_postfix_str(f"loss {value:.3f}", refresh=False)
             bar.update(int(100 * progress) - bar.n)
-            if not is_finite or progress >= mark:
+            if not is_finite or progress >= mark or self.record.is_stopped:
                 break
         if not (is_finite and all(parameter.isfinite().all() for parameter in parameters)):
             self.restore(before)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.io.records import Probe
-from hybridflow.method.corrector import DefaultCorrector, Design
+from hybridflow.method.corrector import DefaultCorrector, Design, UserCorrector, build_corrector
 from hybridflow.method.norms import PERTURBATION, medians
 from hybridflow.method.space import Modes, Prediction, Space
 from hybridflow.method.step import Stepper
@@ -30,6 +30,7 @@ DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)  # the strengths that are tri
 CONTRACTION = 0.3
 # A change must bring the score down to these shares to be worth its cost or its risk.
 _OTHER_DAMPING, _FINER_GRID, _OTHER_METHOD = 0.98, 0.9, 0.7
+_OTHER_RULES = {"ignores_prior": 0.7, "two_evaluations": 0.5}
 # A grid holds enough of an error if no more than this share of it lies beyond the grid.
 _BEYOND = 0.3
 # Probes get this share of a training's budget. A finer working grid gains more than a few updates,
@@ -132,6 +133,7 @@ class Prober:
     design: Design  # all that the probes do not vary
     settings: Settings
     score: float  # the best so far, which at first is the prior's
+    users: UserCorrector | None = None  # the user's module, if the design has one
     log: list[Probe] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -152,7 +154,10 @@ class Prober:
             # The linear path then has a gain of one. A network that is linear in the same modes
             # adds to that gain, and the growth may show only long after the horizon.
             design = dataclasses.replace(design, quasilinear=False)
-        corrector = DefaultCorrector(space, design, self.target.prior, self.target.tau)
+        built = build_corrector(
+            self.target.space, design, self.target.prior, self.target.tau, self.users
+        )
+        corrector = cast(DefaultCorrector, built)
         corrector.to(initial.device).network_on = False
         stepper, state = self.target.on(space).using(None), space.resample(initial, points)
         corrector.level.copy_(medians(space.decomp, state))
@@ -171,8 +176,7 @@ class Prober:
             verdict = tune_damping(self.validator, stepper, self.score)
         else:
             verdict = self.validator(stepper, self.score * (_OTHER_METHOD if linear else 1))
-        score = finite_or_none(verdict.score)
-        self.log.append(Probe(points=points, defect=defect, linear=linear, score=score))
+        self._log(stepper, verdict)
         return verdict, stepper
 
     def _first_ratio(self) -> float:
@@ -192,24 +196,26 @@ class Prober:
         is_resolved = target.norm(resolved).mean() > (1 - _BEYOND) * target.norm(error).mean()
         return 1 if is_resolved else 1.5
 
-    def _best_defect(self, first: float, deadline: float) -> Stepper | None:
+    def _best_defect(
+        self, first: float, deadline: float, best: Stepper | None = None
+    ) -> Stepper | None:
         """Try the defect correction on ever finer grids, and return the best stepper.
 
         The first grid is `first` times as fine as the prior's. The search ends when refining no
-        longer helps, or past the clock time `deadline` once it has a result. Returns None if no
+        longer helps, or past the clock time `deadline` once it has a result. Returns `best` if no
         grid clearly beats the score so far.
         """
-        space, best = self.target.space, None
+        space = self.target.space
         for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
             verdict, stepper = self._probe(points, defect=True)
             damping = cast(DefaultCorrector, stepper.corrector).design.damping
-            if points == self.grids[first] and space.has_waves:
+            if points == self.grids[first] and space.has_waves and best is None:
                 plain = self._build(points, defect=True, plain_midpoint=True, damping=damping)
                 rival = self.validator(plain, _OTHER_METHOD * min(self.score, verdict.score))
                 if not rival.steps_left:
                     verdict, stepper = rival, plain
                     self.design = dataclasses.replace(self.design, plain_midpoint=True)
-                    self.log.append(self.log[-1] | {"score": rival.score})
+                    self._log(plain, rival)
             if verdict.score < _FINER_GRID * self.score:
                 self.score, best = verdict.score, stepper
                 # No network can remove what lies beyond its grid. But at a low order, a grid also
@@ -223,6 +229,40 @@ class Prober:
             if enough or (best is not None and space.decomp.clock() > deadline):
                 break
         return best
+
+    def _best_rule(self, best: Stepper | None, first: float, deadline: float) -> Stepper | None:
+        """Try each of the defect's other rules in turn, and return the best stepper.
+
+        They are tried on the grid of `best`, or else on the one that is `first` times as fine as
+        the prior's. A rule that helps may let a finer grid help too, so that search then goes on.
+        """
+        for name, share in _OTHER_RULES.items():
+            is_late = self.target.decomp.clock() > deadline
+            if self.score <= self.validator.round_off or (best is not None and is_late):
+                break
+            points = best.space.points if best else self.grids[first]
+            damping = cast(DefaultCorrector, best.corrector).design.damping if best else 0.0
+            stepper = self._build(points, defect=True, damping=damping, **{name: True})
+            verdict = tune_damping(self.validator, stepper, share * self.score)
+            self._log(stepper, verdict)
+            if verdict.score < share * self.score:
+                self.score, best = verdict.score, stepper
+                self.design = dataclasses.replace(self.design, **cast(Any, {name: True}))
+                finer = [r for r, grid in self.grids.items() if math.prod(grid) > math.prod(points)]
+                if finer and verdict.beyond > _BEYOND * self.score:
+                    best = self._best_defect(min(finer), deadline, best)
+        return best
+
+    def _log(self, stepper: Stepper, verdict: Verdict) -> None:
+        design = cast(DefaultCorrector, stepper.corrector).design
+        rule = [name for name, is_set in design.rule._asdict().items() if is_set]
+        probe = Probe(
+            points=design.points,
+            defect=design.defect,
+            linear=design.linear,
+            score=finite_or_none(verdict.score),
+        )
+        self.log.append(probe | {"rule": rule} if rule else probe)
 
     def take(self) -> Stepper:
         """Return a stepper with the corrector of the given `design`, without any search.
@@ -247,7 +287,7 @@ class Prober:
                 first = max(first, 1.5)
             budget = self.settings.limits()[1]
             deadline = started + max(_TIME_SHARE * budget, min(2 / 3 * budget, _LEAST_SECONDS))
-            if best := self._best_defect(first, deadline):
+            if best := self._best_rule(self._best_defect(first, deadline), first, deadline):
                 return best
         is_one_map = not (space.decomp.distributed or space.timeline.driven or self.design.ranges)
         if space.modes() and is_one_map:

@@ -18,6 +18,7 @@ from hybridflow.method.corrector import Design
 from hybridflow.method.norms import nearly_equal
 from hybridflow.method.snapshots import snapshot
 from hybridflow.parallel import blocks
+from hybridflow.settings import Settings
 from hybridflow.simulation.model_files import upgraded
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.precision import dtype_for
@@ -28,6 +29,30 @@ from hybridflow.training.ranges import Draw, Member, Pool
 
 SAMPLER_DRAWS = 6  # how many states of a user's sampler make one batch of initial states
 _INNER_MEMBERS = 8  # how many sets of values inside the ranges are trained on, for each parameter
+
+
+def chosen_settings(given: dict[str, Any], has_tests: bool, has_module: bool) -> Settings:
+    """Return the settings that a user has `given`, and refuse any that their recipe would ignore.
+
+    With a user's own corrector module and no recipe, a setting of the paper's recipe selects that.
+    """
+    settings = Settings.of(given)
+    asked = {"test_functions": has_tests, "regularisers": settings.regularisers}
+    asked |= {
+        "loss": settings.loss == "paper",
+        "unroll": has_module and settings.unroll is not None,
+    }
+    for name in (name for name, is_asked in asked.items() if is_asked):
+        if has_module and "recipe" not in given:
+            settings = dataclasses.replace(settings, recipe="paper")
+        if settings.recipe != "paper":
+            raise InputError(f"The default recipe does not take this {name}. Use recipe='paper'.")
+    if settings.loss == "residual" and settings.recipe == "paper" and (has_tests or has_module):
+        raise InputError(
+            "With your own corrector or test functions, the paper's recipe has the paper's loss. "
+            "For loss='residual', use the default recipe, without test functions."
+        )
+    return settings
 
 
 def initial_states(parts: ModelParts, initial: Any) -> Draw:
@@ -107,6 +132,12 @@ def _continued(task: TrainingTask, saved: Any) -> TrainingTask:
     """
     unset = [key for key in ("dilation", "unroll") if getattr(task.settings, key) is None]
     settings = dataclasses.replace(task.settings, **{key: saved["plan"][key] for key in unset})
+    design = saved["current"] and saved["current"]["design"]
+    if (
+        task.module and not design
+    ):  # The paper's loop has trained it, whatever its recipe is called.
+        settings = dataclasses.replace(settings, recipe="paper")
+        saved["plan"]["recipe"] = "paper"
     substeps = saved["identity"]["prior"].get("substeps")
     stepper = task.stepper.with_substeps(substeps) if substeps else task.stepper
     return dataclasses.replace(task, settings=settings, stepper=stepper)
@@ -136,7 +167,8 @@ def train(
     plan = {"window": task.window, "horizon": task.horizon, **dataclasses.asdict(task.settings)}
     plan |= {"ranges": task.pool.ranges} if task.pool else {}
 
-    others = {"start": fitting.base.start, "test functions": len(task.tests or ())}
+    others: dict[str, Any] = {"start": fitting.base.start, "test functions": len(task.tests or ())}
+    others["optimiser"] = task.hooks.optimiser_name
 
     def identity() -> Identity:
         return parts.identity(fitting.base.prior.substeps(parts.tau))

@@ -123,7 +123,7 @@ class CutSpace(ImplicitSpace):
         predicted = self.resample(end, self.points)
         if not needs.defect:
             return Prediction(predicted)
-        defect = self.defect_at(prior, t, tau, needs.plain_midpoint)
+        defect = self.defect_at(prior, t, tau, needs.defect)
         motion = cast(CutGrids, defect.grids).known(state, predicted, start, end, t)
         return Prediction(predicted, defect=defect.of(motion).to(state))
 

@@ -149,7 +149,7 @@ class SeriesSpace(SpectralSpace):
     ) -> Prediction:
         if not needs.defect:
             return super().predict(prior, state, t, tau, needs)
-        defect = self.defect_at(prior, t, tau, needs.plain_midpoint)
+        defect = self.defect_at(prior, t, tau, needs.defect)
         grids = cast(_InModes, defect.grids)
         fine, coarse, same = grids.fine, grids.coarse, self.points == prior.points
         coarse_start = grids.restrict(start := fine.encode(state, t))

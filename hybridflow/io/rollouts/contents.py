@@ -166,6 +166,7 @@ class Contents:
     writes: Sequence[int]
     step_times: Sequence[float] = ()
     stop: str = ""
+    about: str = ""  # what the parts of the hybrid add, in words
     fingerprint: str = ""
     durable: bool = False
     known_errors: Mapping[str, Array] | None = None
@@ -259,7 +260,7 @@ def _describe(file: Any, contents: Contents) -> None:
     file.attrs.update(hybridflow_version=VERSION, fingerprint=contents.fingerprint)
     file.attrs.update(members=contents.members, tau=contents.tau, samples=contents.samples)
     file.attrs.update(stop=contents.stop, seeks_stop=contents.seeks_stop)
-    file.attrs.update(coordinate_system=tasks.coordinate_system)
+    file.attrs.update(coordinate_system=tasks.coordinate_system, about=contents.about)
     file.attrs.update(set_number=1, handler_name="hybridflow", writes=len(contents.writes))
     lists = {
         "fields": [name for name in tasks.kinds if name in tasks.fields],

@@ -27,6 +27,7 @@ class _Header:
         self.tau = float(attrs["tau"])
         self.coordinates: dict[str, Array] = {axis: scales[axis][:] for axis in upgrade.axes(file)}
         self.coordinate_system: str = attrs.get("coordinate_system", "")
+        self.about: str = attrs.get("about", "")
 
         self.fields: list[str] = list(attrs["fields"])
         self.outputs: list[str] = list(attrs.get("outputs", []))
