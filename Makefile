@@ -4,7 +4,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
 SYSTEM := libopenmpi-dev openmpi-bin libfftw3-dev libfftw3-mpi-dev libpetsc-real-dev pkg-config
 
-.PHONY: demo figures check test lowest lint system
+.PHONY: demo figures gpu check test lowest lint system
 
 demo: .venv/base
 	$(BIN)/python examples/shallow_water.py $(ARGS)
@@ -12,6 +12,12 @@ demo: .venv/base
 # Every table and picture of the manual, or those in ONLY. It takes hours, and needs gfortran.
 figures: .venv/rivals
 	$(BIN)/python benchmarks/figures.py $(ONLY) $(if $(RESUME),--resume)
+
+# The tests of devices, and then the table of a GPU's times. It needs neither MPI nor Dedalus.
+gpu: .venv/base
+	$(PIP) install --quiet -c constraints.txt pytest hypothesis
+	$(BIN)/pytest tests/test_device.py tests/test_entry_points_on_a_device.py -k "not dedalus"
+	$(BIN)/python benchmarks/figures.py gpu
 
 # Lint, types and the quick tests: under 2 minutes.
 check: lint

@@ -1,14 +1,33 @@
-"""The errors of hybrids on the paper's five cases, and what their networks add."""
-
-import itertools
+"""The errors of hybrids on the paper's cases and on thin layers, and what their networks add."""
 
 import numpy as np
-from common import PAPER_CASES, STORE, publish, short, side_by_side, stored, times
+from common import PAPER_CASES, ROOT, STORE, publish, short, side_by_side, stored, times
 
 import hybridflow as hf
 from hybridflow import cases
 
-VARIANTS = {"default": {}, "network off": {"iterations": 0}, "no prior": {"budget": 45}}
+VARIANTS = {"default": {}, "no prior": {"budget": 20}}
+CASES = [*PAPER_CASES, "thin_layers"]
+
+
+def load_case(name):
+    if name in PAPER_CASES:
+        return cases.load(name)
+    text = (ROOT / "benchmarks" / "processes" / f"{name}.toml").read_text()
+    text += (
+        'time.tau = 0.002\ntime.window = 150\nprior = { backend = "spectral", points = [64, 64] }\n'
+    )
+    (path := STORE / "accuracy" / f"{name}.toml").parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
+    return cases.load(path)
+
+
+def solved(case, **options):
+    """The reference. Thin layers need only 320 of their 512 points a side for it."""
+    if case.name in PAPER_CASES:
+        return hf.reference(case.model(), case.steps, progress=False, **options)
+    plain = hf.Hybrid(hf.backends.SpectralPrior(case.problem, 320, substeps=1), case.tau)
+    return plain.rollout(case.steps, progress=False, **options)
 
 
 class IdentityPrior:
@@ -22,7 +41,7 @@ class IdentityPrior:
 
 
 def trained(name, variant="default"):
-    case, path = cases.load(name), STORE / "accuracy" / f"{name} {variant}.safetensors"
+    case, path = load_case(name), STORE / "accuracy" / f"{name} {variant}.safetensors"
     model = case.model()
     if variant == "no prior":
         model = hf.Hybrid(IdentityPrior(model.prior), model.tau)
@@ -34,9 +53,9 @@ def trained(name, variant="default"):
 
 
 def reference(name):
-    case, path = cases.load(name), STORE / "accuracy" / f"{name}.h5"
+    case, path = load_case(name), STORE / "accuracy" / f"{name}.h5"
     if not path.exists():
-        hf.reference(case.model(), case.steps, every=2, progress=False).save(path)
+        solved(case, every=2 if name in PAPER_CASES else 10).save(path)
     return hf.Trajectory(path)
 
 
@@ -57,20 +76,22 @@ def another_state(problem):
 
 
 def measure(name):
-    case, truth = cases.load(name), reference(name)
+    case, truth = load_case(name), reference(name)
     late, models = truth.steps > case.window, {v: trained(name, v) for v in VARIANTS}
-    model, quiet = models["default"], {"every": 2, "progress": False}
+    model, quiet = models["default"], {"every": int(truth.steps[1]), "progress": False}
     runs = {v: own.rollout(case.steps, estimate=own is model, **quiet) for v, own in models.items()}
+    runs["network off"] = model.rollout(case.steps, network=False, **quiet)
     runs["prior"] = model.rollout(case.steps, corrected=False, **quiet)
     errors = {variant: run.rmse(truth)[late] for variant, run in runs.items()}
     ratios = runs["default"].estimated_error[truth.steps[late]] / errors["default"]
     quiet |= {"every": 20, "initial": another_state(model.problem)}
-    other = hf.reference(model, case.steps, **quiet)
+    other = solved(case, every=20, initial=quiet["initial"])
     prior, hybrid = (model.rollout(case.steps, corrected=c, **quiet) for c in (False, True))
     return {variant: found.mean() for variant, found in errors.items()} | {
         "estimate": [ratios.min(), ratios.max()],
         "elsewhere": prior.rmse(other)[1:].mean() / hybrid.rmse(other)[1:].mean(),
         "training": model.report["seconds"],
+        "evaluations": 1 + model.report["design"].get("two_evaluations", False),
         "has network": model.report["selected"] == "network",
     }
 
@@ -80,14 +101,19 @@ def result(name):
 
 
 if __name__ == "__main__":
-    side_by_side(result, itertools.chain(PAPER_CASES[2:], PAPER_CASES[:2]))
+    side_by_side(result, CASES[::-1])
     rows = [["Case", "Prior alone", "Network off", "Hybrid", "Network adds", "Training (s)"]]
-    rows[0] += ["No prior", "Gain elsewhere", "Estimate/error"]
-    for name, found in zip(PAPER_CASES, map(result, PAPER_CASES)):
+    rows[0] += ["Evaluations", "No prior", "Gain elsewhere", "Estimate/error"]
+    for name, found in zip(CASES, map(result, CASES)):
         adds = (
             times(found["network off"] / found["default"]) + "x" if found["has network"] else "none"
         )
         row = [name, *(short(found[key]) for key in ("prior", "network off", "default")), adds]
-        row += [round(found["training"]), short(found["no prior"]), times(found["elsewhere"]) + "x"]
+        row += [
+            round(found["training"]),
+            found["evaluations"],
+            short(found["no prior"]),
+            times(found["elsewhere"]) + "x",
+        ]
         rows.append([*row, "\N{EN DASH}".join(map(times, found["estimate"]))])
     publish("accuracy", "accuracy", rows)

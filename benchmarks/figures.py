@@ -12,10 +12,12 @@ import sys
 
 from common import ROOT, STORE
 
-# `baselines` and `pictures` use the models that `accuracy` has trained.
+# `baselines`, `hybrids` and `pictures` use the models that `accuracy` has trained.
 PARTS = (
     "accuracy",
     "baselines",
+    "paper_recipe",
+    "hybrids",
     "tolerances",
     "parameters",
     "whole_processes",

@@ -40,7 +40,7 @@ _ROUND_OFF = 1e-9  # Times that differ by under this share are the same.
 _States = Callable[[], Iterator[Tensor]]  # starts a run, which yields each output
 Schemes = dict[str, list[dict[str, Any]]]  # for each backend, its settings, the best order first
 SCHEMES: Schemes = {
-    "spectral": [{"dtype": "float32"}, {"dtype": "float64"}],
+    "spectral": [{"dtype": "float32"}, {"dtype": "float32", "dealias": 0}, {"dtype": "float64"}],
     "finite-difference": [{"order": 4}, {"order": 2}],
     "dedalus": [{"scheme": name} for name in ("SBDF3", "SBDF4", "RK443", "SBDF2", "RK222")],
 }

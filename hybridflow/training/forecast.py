@@ -90,9 +90,10 @@ def forecast(validator: Validator, hybrid: Stepper, score: float) -> Forecast | 
 
 def told(costs: Forecast, steps: int) -> str:
     """Put the `costs` of runs of so many `steps` in words."""
-    plain = f"A plain solver on {label(costs['plain_points'])} points takes {costs['plain_seconds']:.2g} s"
+    grid, seconds = label(costs["plain_points"]), costs["plain_seconds"]
+    plain = f"A plain solver on {grid} points takes {seconds:.2g} s"
     if costs["is_as_good"]:
-        plain += ", and is as accurate as the hybrid is before its network trains."
+        plain += ", and is as accurate as the hybrid before its network trains."
     else:
         plain += ", and is less accurate. No finer one was tried."
     return f"A run of {steps} steps will take about {costs['seconds']:.2g} s. {plain}"

@@ -8,6 +8,7 @@ from helpers import line, orders, size, small_case
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
 from hybridflow.method.corrector import Design, build_corrector
+from hybridflow.method.defect import Rule
 from hybridflow.training.weak_forms import FourierModes, LocalLegendre
 
 
@@ -81,17 +82,41 @@ def test_untrained_model_is_exactly_the_projected_prior(name, recipe):
     assert torch.equal(model.parts.stepper.using(corrector)(state, 0.0), expected)
 
 
-def test_defect_evaluates_the_fine_equations_once_and_removes_most_of_the_error(monkeypatch):
+@pytest.mark.parametrize(
+    ("rule", "evaluations", "left"),
+    [(Rule(), 1, 0.02), (Rule(two_evaluations=True), 2, 0.002), (Rule(ignores_prior=True), 1, 0.2)],
+)
+def test_the_defect_counts_its_evaluations_and_removes_most_of_the_error(
+    rule, evaluations, left, monkeypatch
+):
     problem = burgers(48)
     prior, start = FiniteDifferencePrior(problem, 16), problem.initial_state()
     predicted = hf.Hybrid(prior, 0.005, dtype=torch.float64).step(start)
-    defect, calls = problem.space.defect(prior, 0.005), []
-    fine = problem.space.defect_at(prior, 0.0, 0.005, False).grids.fine
+    defect, calls = problem.space.defect(prior, 0.005, rule), []
+    fine = problem.space.defect_at(prior, 0.0, 0.005, rule).grids.fine
     forcing = fine.forcing
     monkeypatch.setattr(fine, "forcing", lambda *given: calls.append(1) or forcing(*given))
     error = predicted - problem.exact_state(0.005)
-    assert size(error + defect(start, predicted)) < 0.02 * size(error)
-    assert len(calls) == 1
+    assert size(error + defect(start, predicted)) < left * size(error)
+    assert len(calls) == evaluations
+
+
+@pytest.mark.parametrize(("two_evaluations", "order"), [(False, 2), (True, 3)])
+def test_a_second_evaluation_moves_the_waves_that_the_prior_drops(two_evaluations, order):
+    """A wave of speed 1 in F, too short for the prior: the local error has the rule's order."""
+    problem = line(
+        ["dt(u) = -v*dx(u)", "dt(v) = 0"],
+        {"u": "sin(10*x)", "v": 1},
+        32,
+        fields=dict.fromkeys("uv", "scalar"),
+    )
+    prior, start, errors = FiniteDifferencePrior(problem, 8), problem.initial_state(), []
+    for tau in (0.01, 0.005):
+        predicted = hf.Hybrid(prior, tau, dtype=torch.float64).step(start)
+        defect = problem.space.defect(prior, tau, Rule(two_evaluations=two_evaluations))
+        exact = np.sin(10 * (problem.coordinates()["x"] - tau))
+        errors.append(size((predicted + defect(start, predicted))[0, 0].numpy() - exact))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.05)
 
 
 def test_explicit_test_functions_are_orthonormal():
