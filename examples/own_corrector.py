@@ -1,8 +1,8 @@
 """A corrector of your own: a small Fourier neural operator, trained with the default recipe.
 
-    dt(w) + u . grad(w) = nu lap(w),    u = (dy(psi), -dx(psi)),    lap(psi) = -w
+    dt(c) + eps^2 lap(lap(c)) = lap(c^3 - c)
 
-Two vortices merge. The operator follows Li et al., "Fourier Neural Operator for Parametric Partial
+Two droplets merge. The operator follows Li et al., "Fourier Neural Operator for Parametric Partial
 Differential Equations" (2021). It adds to the numerical defect, and the errors that are printed
 show how much. About a minute:
 
@@ -16,7 +16,8 @@ from torch import nn
 
 import hybridflow as hf
 
-TAU, WINDOW, STEPS = 0.1, 40, 120
+TAU, WINDOW, STEPS = 2e-4, 20, 100
+SIZES = (0.18, 0.32), (0.14, 0.68)  # each droplet's radius, and the x of its centre
 
 
 class SpectralLayer(nn.Module):
@@ -52,27 +53,27 @@ class FourierOperator(nn.Module):
         nn.init.zeros_(self.head.weight)
 
     def forward(self, state, predicted):
-        x = self.lift(torch.cat([state, (predicted - state) / TAU], 1))
+        x = self.lift(torch.cat([state, 100 * (predicted - state)], 1))
         for spectral, local in zip(self.spectral, self.local):
             x = x + nn.functional.gelu(spectral(x) + local(x))
         return self.head(x)
 
 
-def vortices(points=128):
-    axis = hf.Axis((0, "2*pi"), points)
+def droplets(points=128, eps=0.025):
+    axis = hf.Axis((0, 1), points)
+    edges = [f"tanh(({r} - sqrt((x - {x})^2 + (y - 0.5)^2))/(sqrt(2)*eps))" for r, x in SIZES]
     return hf.Problem(
-        ["dt(w) - 0.004*lap(w) = -dy(psi)*dx(w) + dx(psi)*dy(w)", "lap(psi) = ave(w) - w"],
+        ["dt(c) + eps^2*lap(lap(c)) - 2*lap(c) = lap(c^3 - 3*c)"],
         {"x": axis, "y": axis},
-        {"w": "scalar", "psi": "scalar"},
-        initial={
-            "w": "2*exp(-3*((x - 2.4)^2 + (y - pi)^2)) + 2*exp(-3*((x - 3.9)^2 + (y - pi)^2))"
-        },
+        {"c": "scalar"},
+        parameters={"eps": eps},
+        initial={"c": " + ".join(["1", *edges])},
     )
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    prior = hf.backends.SpectralPrior(vortices(), points=32)
+    prior = hf.backends.FiniteDifferencePrior(droplets(), points=32)
     model = hf.Hybrid(prior, TAU, corrector=FourierOperator())
     model.fit(WINDOW, STEPS, budget=float(sys.argv[1]) if sys.argv[1:] else 45)
     hybrid, alone = model.rollout(STEPS), model.rollout(STEPS, corrected=False)

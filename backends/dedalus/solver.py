@@ -17,7 +17,7 @@ from hybridflow.backends.dedalus.unknowns import Unknowns, transforms_for
 from hybridflow.backends.lifted.program import Varies
 from hybridflow.errors import InputError, UnsupportedError, choice
 from hybridflow.parallel.devices import chosen_device
-from hybridflow.support.memory import keep_freed_blocks
+from hybridflow.support.memory import keep_freed_blocks_of_any_size
 
 _PRECISIONS = {
     **dict.fromkeys(("float64", "complex128"), torch.float64),
@@ -219,7 +219,7 @@ def build_solver(
             f"build_solver takes a d3.IVP, not {type(problem).__name__}. Keep "
             "problem.build_solver() for boundary value and eigenvalue problems."
         )
-    keep_freed_blocks()
+    keep_freed_blocks_of_any_size()
     precision = _precision(problem.dtype if dtype is None else dtype)
     stepper = functools.partial(_Timestepper, _method(scheme), device, precision)
     return LiftedSolver(problem, stepper, *arguments, **options)

@@ -45,7 +45,7 @@ class Dense:
         lines, place = values.permute(order), order.index(self.dim % values.ndim)
         matrix, inner = self.matrix.like(values), lines.shape[place + 1 :]
         if inner.numel() == 1:
-            result = lines.flatten(place) @ matrix.mT
+            result = lines.reshape(-1, matrix.shape[1]) @ matrix.mT
         else:
             result = matrix @ lines.flatten(place + 1)
         return restored(result.view(*lines.shape[:place], len(matrix), *inner), order)

@@ -22,7 +22,7 @@ def contributions(report: Report, target: Points, has_network: bool = True) -> l
     elif design.get("linear"):
         sentences.append(f"A fitted linear map on {grid} points {gain}.")
     if design.get("ignores_prior"):
-        sentences.append("The prior's step did harm, so the defect is a plain step without it.")
+        sentences.append("The prior did harm and is not used, so the defect is a plain solver.")
     if report["selected"] != "network":
         sentences.append("No network is used, since none added anything.")
     elif has_network:

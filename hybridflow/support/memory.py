@@ -1,6 +1,7 @@
 """Finds this process's memory limit, and tunes the allocator to reuse large temporary arrays."""
 
 import contextlib
+import ctypes
 import functools
 from pathlib import Path
 
@@ -12,6 +13,7 @@ _LIMITS = {
     "": ("sys/fs/cgroup", "memory.max"),
     "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes"),
 }
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # the numbers of two parameters of glibc's `mallopt`
 
 
 @functools.cache
@@ -37,3 +39,14 @@ def keep_freed_blocks() -> None:
     allocates and frees one just under that size.
     """
     np.empty(31 << 20, np.uint8)
+
+
+def keep_freed_blocks_of_any_size() -> None:
+    """As `keep_freed_blocks`, for temporaries past 32 MiB too. Up to 1 GiB then stays unused.
+
+    Faulting those in takes a third of a step on a large 3-D grid. Only glibc has the setting.
+    """
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_MAX, 0)
+        mallopt(_TRIM_THRESHOLD, 2**30)

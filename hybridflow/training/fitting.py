@@ -1,6 +1,7 @@
 """One whole training of a corrector: checks, trial rollouts, optimisation and model selection."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -29,7 +30,7 @@ from hybridflow.training.ranges import Draw, Pool, RangeLearner, RangeValidator
 from hybridflow.training.selection import PriorRollout, Validator, window_states
 
 MARKS = (0.5, 1.0)  # the shares of the training after which the model is validated
-# After so many updates, a network that lowers the defect's score by under this factor is given up.
+# A network must lower the defect's score by this factor. Else it is given up after so many updates.
 PATIENCE, _LEAST_NETWORK_GAIN = 500, 1.02
 # If those updates are under this share of all, a validation is added, since it may save much.
 _EARLY = 0.3
@@ -277,15 +278,21 @@ class Fitting:
             score = learner.score(self.report["score"])
             mark = CheckpointScore(iteration=record.iterations, score=finite_or_none(score))
             record.checkpoints.append(mark)
-            is_best = self._keep_if_best(learner.stepper, score, "network")
+            is_best = score < self._worth_a_network() and self._keep_if_best(
+                learner.stepper, score, "network"
+            )
             if is_best and record.marks_passed < len(MARKS):
                 self._renew_window()
         record.judging_seconds = self.base.decomp.clock() - started
         # A network that adds nothing to a defect by now never will. Without a defect, it may yet.
-        numerical, design = self.report["numerical_score"], self.best and self.best["design"]
-        is_useless = numerical and self.report["score"] > numerical / _LEAST_NETWORK_GAIN
-        if record.iterations >= PATIENCE and design and design["defect"] and is_useless:
+        if record.iterations >= PATIENCE and self.report["score"] >= self._worth_a_network():
             record.marks_passed = len(MARKS)
+
+    def _worth_a_network(self) -> float:
+        """Return the score below which a network repays its cost beside a defect, if there is one."""
+        numerical, design = self.report["numerical_score"], self.best and self.best["design"]
+        has_defect = numerical and design and design["defect"]
+        return cast(float, numerical) / _LEAST_NETWORK_GAIN if has_defect else math.inf
 
     def _keep_if_best(self, stepper: Stepper, score: float, name: str) -> bool:
         """Keep `stepper` as the best model if its `score` is the lowest yet. Return True if so.

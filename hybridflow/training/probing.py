@@ -7,6 +7,7 @@ the coarse prediction) and a linear path (one fitted matrix for each spectral mo
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, cast
 
 import torch
@@ -28,6 +29,8 @@ from hybridflow.training.selection import Validator, Verdict
 DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)  # the strengths that are tried
 # The largest share of a grid-scale error that one pass of the residual may get wrong.
 CONTRACTION = 0.3
+# How many times as fine as the prior's grid the working grids are that are tried.
+_RATIOS, _CLOSE_RATIOS = (1, 1.5, 2, 3, 4, 6, 8), (1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)
 # A change must bring the score down to these shares to be worth its cost or its risk.
 _OTHER_DAMPING, _FINER_GRID, _OTHER_METHOD = 0.98, 0.9, 0.7
 _OTHER_RULES = {"ignores_prior": 0.7, "two_evaluations": 0.5}
@@ -138,9 +141,13 @@ class Prober:
 
     def __post_init__(self) -> None:
         self.target = self.validator.stepper
+        self.grids = self._ladder(_RATIOS)
+
+    def _ladder(self, ratios: Sequence[float]) -> dict[float, Points]:
+        """Return the working grid that is each of `ratios` times as fine as the prior's."""
         space, coarse = self.target.space, self.target.prior.points
-        grids = refinements(coarse, space.points).items()
-        self.grids = {ratio: space.suited(points, coarse) for ratio, points in grids}
+        grids = refinements(coarse, space.points, ratios).items()
+        return {ratio: space.suited(points, coarse) for ratio, points in grids}
 
     def _build(self, points: Points, **choices: Any) -> Stepper:
         """Return a stepper whose new default corrector works on a grid of `points`, network off.
@@ -241,16 +248,19 @@ class Prober:
             if self.score <= self.validator.round_off or (best is not None and is_late):
                 break
             points = best.space.points if best else self.grids[first]
-            damping = cast(DefaultCorrector, best.corrector).design.damping if best else 0.0
-            stepper = self._build(points, defect=True, damping=damping, **{name: True})
+            stepper = self._build(points, defect=True, **{name: True})
             verdict = tune_damping(self.validator, stepper, share * self.score)
             self._log(stepper, verdict)
             if verdict.score < share * self.score:
                 self.score, best = verdict.score, stepper
                 self.design = dataclasses.replace(self.design, **cast(Any, {name: True}))
-                finer = [r for r, grid in self.grids.items() if math.prod(grid) > math.prod(points)]
-                if finer and verdict.beyond > _BEYOND * self.score:
-                    best = self._best_defect(min(finer), deadline, best)
+                damping = cast(DefaultCorrector, stepper.corrector).design.damping
+                if damping or verdict.beyond > _BEYOND * self.score:
+                    # Stability may allow only a little more, so the grids now lie closer together.
+                    self.grids = self._ladder(_CLOSE_RATIOS)
+                    size = math.prod(points)
+                    finer = [r for r, grid in self.grids.items() if math.prod(grid) > size]
+                    best = self._best_defect(min(finer), deadline, best) if finer else best
         return best
 
     def _log(self, stepper: Stepper, verdict: Verdict) -> None:

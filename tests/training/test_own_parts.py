@@ -123,8 +123,11 @@ def test_a_module_of_ones_own_has_the_defect_unless_that_is_turned_off(tmp_path)
 def test_the_fourier_operator_of_the_example_adds_to_the_defect():
     own = example("own_corrector")
     torch.manual_seed(0)
-    prior, operator = SpectralPrior(own["vortices"](48), 16), own["FourierOperator"](1, 8, 6, 1)
-    report = hf.Hybrid(prior, 0.1, corrector=operator).fit(10, 10, iterations=100, **QUIET)
+    prior, operator = (
+        FiniteDifferencePrior(own["droplets"](48, 0.04), 16),
+        own["FourierOperator"](1, 8, 6, 1),
+    )
+    report = hf.Hybrid(prior, 5e-4, corrector=operator).fit(10, 10, iterations=100, **QUIET)
     assert report["design"]["defect"] and report["network_gain"] > 1.02
 
 
