@@ -15,9 +15,10 @@ from hybridflow import cases
 from hybridflow.analysis.figures import plots
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
 from hybridflow.method.corrector import Design, build_corrector
+from hybridflow.simulation import graphs
 from hybridflow.simulation import parts as model_parts
 from hybridflow.training.paper import PaperLearner
-from remote_device import REMOTE, remote_device
+from remote_device import REMOTE, counted, remote_device
 
 aten = torch.ops.aten
 
@@ -132,7 +133,7 @@ def test_a_dedalus_step_is_one_transfer_each_way(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_a_users_own_problem_goes_from_fit_to_summary_on_a_device(tmp_path, monkeypatch):
+def test_a_users_own_dedalus_problem_goes_from_fit_to_summary_on_a_device(tmp_path, monkeypatch):
     from hybridflow.backends.dedalus import DedalusPrior, d3
 
     monkeypatch.setattr(plots, "FRAMES", 2)
@@ -183,6 +184,48 @@ def test_a_model_trained_on_a_gpu_agrees_with_the_cpu(backend, tmp_path):
     on_cpu = hf.Hybrid.load(tmp_path / "model", device="cpu").rollout(20)["h"]
     assert np.allclose(model.rollout(20)["h"], on_cpu, atol=1e-5)
     assert np.allclose(model.rollout(20, tile=16)["h"], on_cpu, atol=1e-5)
+
+
+def with_noisy_network(model):
+    stepper, points = model.parts.stepper, tuple(2 * n for n in model.prior.points)
+    design = Design("default", points, 8, 1, defect=True, damping=0.5, two_evaluations=True)
+    torch.manual_seed(0)
+    corrector = build_corrector(stepper.space, design, stepper.prior, model.tau)
+    torch.nn.init.normal_(corrector.network.head.weight, std=1e-5)
+    model.parts.use_stepper(stepper.using(corrector.to(model.device)))
+    return model
+
+
+@pytest.mark.parametrize("backend", ["spectral", "finite-difference"])
+def test_a_steady_step_never_waits_for_the_device(backend):
+    with remote_device(), torch.no_grad():
+        model = with_noisy_network(
+            small_case("gaussian_mound").model(backend=backend, device=REMOTE)
+        )
+        stepper = model.parts.stepper.on_working_grid()
+        state = stepper(stepper.space.resample(model.parts.states(), stepper.space.points), 0.0)
+        with counted() as count:
+            stepper(state, model.tau)
+    assert count.launches and not count.crossings
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("backend", ["spectral", "finite-difference"])
+@pytest.mark.parametrize("name", cases.names())
+def test_a_replayed_step_is_the_step_even_if_its_caches_are_dropped(name, backend):
+    model = with_noisy_network(small_case(name).model(backend=backend, device="cuda"))
+    eager = model.parts.stepper.on_working_grid()
+    state = eager.space.resample(model.parts.states(), eager.space.points)
+    replayed = graphs.graphed(eager, state)
+    with torch.inference_mode():
+        for _ in range(4):
+            state = replayed(state, 0.0)
+        for k in range(150):  # Other steps push this one's exponentials out of the caches.
+            eager.with_dt(model.tau * (0.5 + k / 400))(state, 0.0)
+        with counted() as count:
+            found = replayed(state, 0.0)
+        assert len(count.launches) < 5 and not count.crossings
+        assert torch.allclose(found, eager(state, 0.0), atol=1e-6)
 
 
 def test_only_work_that_repays_a_gpu_goes_there_by_default(monkeypatch):

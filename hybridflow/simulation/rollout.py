@@ -18,6 +18,7 @@ from hybridflow.simulation.between import WithinSteps
 from hybridflow.simulation.checks import CourantWarning, RequireFinite, TableCheck
 from hybridflow.simulation.dense import follows_motion
 from hybridflow.simulation.estimate import ErrorEstimate, ErrorTransport, Estimator
+from hybridflow.simulation.graphs import graphed
 from hybridflow.simulation.guard import Guard
 from hybridflow.simulation.loop import (
     Callback,
@@ -120,7 +121,9 @@ class Rollout:
             self._trained = target.on_prior_grid().alone()
         else:
             self._trained = target.alone()
-        working = self._trained if options.corrected else self._trained.alone()
+        working = (
+            graphed(self._trained, self.initial) if options.corrected else self._trained.alone()
+        )
         is_plain = working.corrector is None
         self._is_trusted = options.is_trusted or (is_plain and working.prior.chooses_steps)
         # A plain solver that nothing guards may take long steps, and much can happen within one.

@@ -289,7 +289,7 @@ class Fitting:
             record.marks_passed = len(MARKS)
 
     def _worth_a_network(self) -> float:
-        """Return the score below which a network repays its cost beside a defect, if there is one."""
+        """Return the score below which a network repays its cost: any, unless there is a defect."""
         numerical, design = self.report["numerical_score"], self.best and self.best["design"]
         has_defect = numerical and design and design["defect"]
         return cast(float, numerical) / _LEAST_NETWORK_GAIN if has_defect else math.inf

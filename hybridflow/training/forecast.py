@@ -17,12 +17,13 @@ from hybridflow.errors import HybridflowError
 from hybridflow.io.records import Forecast
 from hybridflow.method.step import Stepper
 from hybridflow.problem.grid import label, refinements
+from hybridflow.simulation.graphs import graphed
 from hybridflow.simulation.loop import frames_from
-from hybridflow.training.selection import Validator
+from hybridflow.training.selection import Validator, sample_weights
 
 _RATIOS = (1, 1.5, 2, 3, 4, 6)  # of a plain solver's grid to the prior's
 _STRIDES = (1, 2, 4, 8)  # the hybrid's steps that one step of a plain solver may span
-_TIMED_STEPS = 4
+_TIMED_STEPS, _SAMPLES = 6, 4  # the steps that are timed, and those whose residual is taken
 _PATIENCE = 4  # The search ends when it has taken as long as so many of the hybrid's runs.
 
 
@@ -30,7 +31,9 @@ def _seconds(stepper: Stepper, validator: Validator, steps: int) -> float:
     """Return the time of so many `steps` from one initial state, by the quickest of a few."""
     clock = stepper.decomp.clock
     times = []
-    for frame in frames_from(stepper, validator.initial[:1], _TIMED_STEPS + 1):
+    for frame in frames_from(
+        graphed(stepper, validator.initial), validator.initial[:1], _TIMED_STEPS + 1
+    ):
         stepper.decomp.is_finite(frame.state)  # It waits for a GPU.
         times.append(clock())
     return steps * min(later - earlier for earlier, later in zip(times, times[1:]))
@@ -53,10 +56,9 @@ def _plain_solvers(
         plain = dataclasses.replace(
             plain, tau=stride * target.tau, halvings=halvings, field_scales=scales
         )
-        yield (
-            plain.on_prior_grid(),
-            Validator(plain, validator.initial, validator.horizon // stride),
-        )
+        steps = validator.horizon // stride
+        judge = Validator(plain, validator.initial[:1], steps, {**sample_weights(steps, _SAMPLES)})
+        yield plain.on_prior_grid(), judge
 
 
 @torch.no_grad()

@@ -14,6 +14,7 @@ from hybridflow.errors import InstabilityError
 from hybridflow.method.norms import medians
 from hybridflow.method.step import Stepper
 from hybridflow.simulation.checks import RequireFinite
+from hybridflow.simulation.graphs import graphed
 from hybridflow.simulation.guard import Guard
 from hybridflow.simulation.loop import frames_from, march
 
@@ -44,13 +45,13 @@ def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tenso
     return torch.cat(states), [steps for steps in left for _ in initial]
 
 
-def sample_weights(horizon: int) -> dict[int, int]:
+def sample_weights(horizon: int, samples: int = _SAMPLES) -> dict[int, int]:
     """Choose the steps of a rollout at which to sample the residual, as `{step: weight}`.
 
     A weight is the number of steps that the sample stands for, and they sum to `horizon`. Early
     steps differ most from each other, so they are sampled most densely.
     """
-    starts = sorted({round((horizon - 1) * (k / _SAMPLES) ** 1.5) for k in range(_SAMPLES + 1)})
+    starts = sorted({round((horizon - 1) * (k / samples) ** 1.5) for k in range(samples + 1)})
     return {a: b - a for a, b in zip(starts, [*starts[1:], horizon])}
 
 
@@ -102,7 +103,9 @@ class Validator:
         left: float = self.horizon
         before, space = self.initial, self.stepper.space
         try:
-            for frame in frames_from(stepper, self.initial, self.horizon, [RequireFinite()]):
+            for frame in frames_from(
+                graphed(stepper, self.initial), self.initial, self.horizon, [RequireFinite()]
+            ):
                 if weight := self._weights.get(frame.step - 1):
                     start, end = (space.resample(x, space.points) for x in (before, frame.state))
                     residual = self._residual(start, end, stepper.time(frame.step - 1))
