@@ -35,7 +35,7 @@ from hybridflow.simulation.rollout import Options, checked_options
 from hybridflow.simulation.shocks import prepare_for_shocks
 from hybridflow.simulation.stops import understood_stop
 from hybridflow.simulation.sweeps import write_sweep
-from hybridflow.simulation.trajectory import Trajectory, recorded
+from hybridflow.simulation.trajectory import NETCDF, XDMF, Trajectory, recorded
 from hybridflow.simulation.variants import among_ranks, untrained_for, variant, varied_problem
 from hybridflow.support.channels import channel_count
 from hybridflow.timestepping.clock import Writes
@@ -329,6 +329,8 @@ class Hybrid:
         is_sequence = isinstance(callbacks, Sequence)
         if not (is_sequence and all(isinstance(x, Callback) for x in callbacks)):
             raise InputError("callbacks must be a list of instances of hybridflow.Callback.")
+        if out and not resume and Path(out).suffix.lower() in NETCDF + XDMF:
+            raise InputError(f"out streams HDF5. Give it a name in .h5, then run.save('{out}').")
         written = checked_options(fields, samples)
         request = RolloutRequest(
             steps,

@@ -14,7 +14,9 @@ import numpy as np
 from hybridflow.errors import InputError, suggest
 from hybridflow.io.records import Report
 from hybridflow.io.rollouts.files import open_output, read_state
+from hybridflow.io.rollouts.netcdf import write_netcdf
 from hybridflow.io.rollouts.reader import RolloutReader
+from hybridflow.io.rollouts.xdmf import write_xdmf
 from hybridflow.io.safe_writes import atomic, refuse_existing
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.groups import ProcessGroup
@@ -25,6 +27,9 @@ from hybridflow.support.types import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from hybridflow.analysis.figures.plots import Animation
+
+NETCDF, XDMF = (".nc", ".nc4", ".netcdf"), (".xdmf", ".xmf")  # the endings of files
 _LARGE = 0.1  # of a field's variation. An estimated error above this gets a warning.
 _SAME = 1e-7  # Times that differ by under this share are one write, reached in other steps.
 
@@ -68,19 +73,42 @@ class Trajectory(RolloutReader):
                 lines.append(f"estimated RMSE at the end: {spelt(self.estimated_error[-1].max())}")
         return "\n  ".join(lines)
 
-    def plot(self, write: int | str = -1, *outputs: str) -> "Figure":
-        """Plot the fields at the output index `write`: `run.plot().savefig("last.png")`.
+    def plot(self, write: int | str = -1, *names: str, time: float | None = None) -> "Figure":
+        """Plot all fields, or those named: `run.plot("w", time=3).savefig("w.png")`.
 
-        For a sweep, the matplotlib figure shows the scalar outputs against the parameter, or only
-        those named: `run.plot("drag")`.
+        They are drawn at the write nearest to `time`, or else at the output index `write`. Outputs
+        that are one number are drawn against time, and for a sweep against the parameter.
         """
         from hybridflow.analysis.figures.panels import Panels
         from hybridflow.analysis.figures.sweeps import sweep_figure
 
-        write, outputs = (-1, (write, *outputs)) if isinstance(write, str) else (write, outputs)
-        if outputs or any(np.ptp(values) for values in self.parameters.values()):
-            return sweep_figure(self, outputs or self.series or list(self.dims), write)
-        return Panels({"hybrid": self}).at(range(len(self))[write])
+        write, names = (-1, (write, *names)) if isinstance(write, str) else (write, names)
+        write = write if time is None else self._write_near(time)
+        self.require(names)
+        are_numbers = bool(names) and set(names) <= set(self.series)
+        is_sweep = any(np.ptp(values) for values in self.parameters.values())
+        if is_sweep or (are_numbers and self.members > 1):
+            return sweep_figure(self, names or self.series or list(self.dims), write)
+        if are_numbers:
+            return self.plot_series(*names)
+        return Panels({"hybrid": self}, names=names).at(range(len(self))[write])
+
+    def _write_near(self, time: float) -> int:
+        """The index of the write that is nearest to `time`, which must lie within the run."""
+        first, last = self.times[[0, -1]]
+        if not first - _SAME * abs(first) <= time <= last + _SAME * abs(last):
+            raise InputError(f"This run goes from t = {first:g} to {last:g}, and not to {time:g}.")
+        return int(abs(self.times - time).argmin())
+
+    def animate(self, *names: str) -> "Animation":
+        """Animate the first field, or those named: `run.animate("w").save("w.gif")`.
+
+        A notebook plays the result.
+        """
+        from hybridflow.analysis.figures.plots import animation
+
+        self.require(names)
+        return animation({"hybrid": self}, names)
 
     def plot_series(self, *names: str, **others: "Trajectory") -> "Figure":
         """Plot scalar outputs against time, by default all, and return the matplotlib figure.
@@ -145,8 +173,7 @@ class Trajectory(RolloutReader):
         names = [field] if field else self.fields
         elapsed = self.times - self.times[0]
         with open_output(self.path) as mine, open_output(other.path) as theirs:
-            if field and field not in self.dims:
-                raise InputError(f"There is no field {field!r}. {suggest(field, self.dims)}")
+            self.require(names)
             if (
                 not set(names) <= set(other.dims)
                 or any(mine["tasks"][n].shape[1:] != theirs["tasks"][n].shape[1:] for n in names)
@@ -179,13 +206,25 @@ class Trajectory(RolloutReader):
         return self.group.first(lambda: self._mean_errors(reference, field, 1))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Copy the rollout to an HDF5 file of your own."""
+        """Save the rollout in the format that the name's ending asks for.
+
+        "a.nc" is CF NetCDF, for xarray. "a.xdmf" is for ParaView, and has its arrays in
+        "a.xdmf.h5". Any other name gets our HDF5, which `Trajectory` opens and a run can resume.
+        """
+        ending = Path(path).suffix.lower()
 
         def work() -> None:
             try:
                 refuse_existing(Path(path), overwrite)
                 with atomic(Path(path)) as scratch:
-                    shutil.copyfile(self.path, scratch)
+                    if ending in NETCDF:
+                        write_netcdf(self, scratch)
+                    elif ending in XDMF:
+                        refuse_existing(beside := Path(f"{path}.h5"), overwrite)
+                        with atomic(beside) as arrays:
+                            write_xdmf(self, scratch, arrays, beside.name)
+                    else:
+                        shutil.copyfile(self.path, scratch)
             except (InputError, OSError) as error:
                 if self._cleanup is not None:
                     self._cleanup.detach()

@@ -90,14 +90,20 @@ def as_scalar(field: Array) -> Array:
 class Panels:
     """A figure with a row for each field: the runs, then their differences from the last run.
 
-    In 1-D all runs share one panel, and all differences another. `rows` limits the fields.
+    In 1-D all runs share one panel, and all differences another. It has the fields of
+    `names`, or else the first so many `rows`.
     """
 
-    def __init__(self, runs: Mapping[str, RolloutReader], rows: int | None = None) -> None:
+    def __init__(
+        self, runs: Mapping[str, RolloutReader], rows: int | None = None, names: Sequence[str] = ()
+    ) -> None:
         self.runs, self.main = runs, main_name(runs)
         self.run = runs[self.main]
         *self.compared, self.truth = runs
-        self.fields = drawable(runs)[:rows]
+        known = drawable(runs)
+        self.fields = [x for name in names for x in known if x[0] == name] or known[:rows]
+        for name in set(names) - {name for name, _ in known}:
+            raise InputError(f"{name} does not cover the grid. Plot run[{name!r}], or it alone.")
         if not self.fields:
             raise InputError("This rollout holds no field on the grid. Try plot_series().")
         self._plane = plane_of(self.run)

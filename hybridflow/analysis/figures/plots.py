@@ -1,6 +1,9 @@
 """The figures that are saved beside a rollout: its fields, its error and its time series."""
 
+import base64
+import io
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +13,7 @@ from matplotlib.ticker import LogFormatter
 from PIL import Image
 
 from hybridflow.analysis.figures.panels import COLOURS, Panels, ShownFigure, drawable, main_name
+from hybridflow.errors import InputError
 from hybridflow.io.rollouts.files import as_real
 from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.io.safe_writes import atomic
@@ -25,12 +29,30 @@ def save(figure: Figure, path: Path) -> None:
         FigureCanvasAgg(figure).print_png(scratch)  # `savefig` would draw it twice.
 
 
-def _save_animation(frames: Sequence[Image.Image], path: Path) -> None:
-    """Write a GIF file in the last frame's palette, which its colour bars make fit for all."""
-    palette = frames[-1].quantize(method=Image.Quantize.MAXCOVERAGE)
+@dataclass(frozen=True)
+class Animation:
+    """An animated GIF, which a notebook plays."""
+
+    gif: bytes = field(repr=False)
+
+    def save(self, path: str | Path) -> None:
+        """Write it to a GIF file, which appears only once it is complete."""
+        if Path(path).suffix.lower() != ".gif":
+            raise InputError(f"An animation is a GIF. Save it as {Path(path).with_suffix('.gif')}.")
+        with atomic(Path(path)) as scratch:
+            scratch.write_bytes(self.gif)
+
+    def _repr_html_(self) -> str:
+        return f'<img src="data:image/gif;base64,{base64.b64encode(self.gif).decode()}">'
+
+
+def animation(runs: Mapping[str, RolloutReader], names: Sequence[str] = ()) -> Animation:
+    """Animate the fields `names` of the `runs` side by side, or else their first field."""
+    frames, file = list(Panels(runs, 1, names).frames(FRAMES)), io.BytesIO()
+    palette = frames[-1].quantize(method=Image.Quantize.MAXCOVERAGE)  # Its colour bars have all.
     first, *later = (x.quantize(palette=palette, dither=Image.Dither.NONE) for x in frames)
-    with atomic(path) as scratch:
-        first.save(scratch, "GIF", save_all=True, append_images=later, duration=150, loop=0)
+    first.save(file, "GIF", save_all=True, append_images=later, duration=150, loop=0)
+    return Animation(file.getvalue())
 
 
 def _error_figure(
@@ -103,4 +125,4 @@ def save_all(
     if not drawable(runs):
         return
     save(Panels(runs, rows=6).at(len(main) - 1), folder / "fields.png")
-    _save_animation(list(Panels(runs, rows=1).frames(FRAMES)), folder / "animation.gif")
+    animation(runs).save(folder / "animation.gif")

@@ -1,6 +1,6 @@
 """Reads a finished or interrupted rollout from its file, on demand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -86,10 +86,15 @@ class RolloutReader(_Header):
     def __getitem__(self, field: str) -> Array:
         return self._read(lambda file: self._values(file, field, slice(len(self))))
 
+    def require(self, names: Iterable[str]) -> None:
+        """Raise `InputError` unless each of `names` is a field or an output that was written."""
+        for name in names:
+            if name not in self.dims:
+                raise InputError(f"There is no field {name!r}. {suggest(name, self.dims)}")
+
     def _values(self, file: Any, name: str, rows: int | slice) -> Array:
         """Read a field or output at the output times `rows`, dropping its uniform axes."""
-        if name not in self.dims:
-            raise InputError(f"There is no field {name!r}. {suggest(name, self.dims)}")
+        self.require([name])
         task = file["tasks"][name]
         uniform = np.flatnonzero(task.attrs["constant"]) - len(self.coordinates)
         return np.asarray(task[rows]).squeeze(tuple(uniform))
