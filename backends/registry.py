@@ -63,6 +63,8 @@ def plain_solver(
         return make_prior(problem, settings | {"substeps": substeps} | scheme)
     if backend not in (None, "dedalus"):
         raise UnsupportedError("Only Dedalus can solve a Dedalus problem.")
+    if not hasattr(prior, "rebuilt"):
+        raise UnsupportedError("Around a prior of your own, a Dedalus problem has no other solver.")
     return cast(SteppedPrior, prior).rebuilt(
         points=points, substeps=substeps, tolerance=None, **scheme
     )

@@ -21,7 +21,7 @@ from hybridflow.timestepping.intervals import Interval
 _START_UP_PARTS = (1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 
 
-class Engine(LiftedSystem):
+class DedalusEngine(LiftedSystem):
     """The problem of a `lifting`, with F evaluated by Dedalus on the host.
 
     `boxes` has the part of a state on each rank, as `(rank, axis, 2)`. If the ranks that hold the

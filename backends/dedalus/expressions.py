@@ -1,4 +1,4 @@
-"""Lifts Dedalus expressions, such as the right sides of a problem, to a torch `Program`.
+"""Lifts Dedalus expressions, such as the right sides of a problem, to a torch `LiftedProgram`.
 
 Dedalus evaluates them on random fields, and that shows where each operator runs. Linear operators
 give their matrices to a few probes. The program must then reproduce Dedalus's result. If it does
@@ -24,13 +24,13 @@ from hybridflow.backends.dedalus.fields import (
     put,
     values_of,
 )
-from hybridflow.backends.dedalus.graph import Graph, Value
+from hybridflow.backends.dedalus.graph import GraphValue, OperationGraph
 from hybridflow.backends.dedalus.imports import d3
 from hybridflow.backends.dedalus.internals import Evaluation, Trace, arithmetic, operators
 from hybridflow.backends.dedalus.probing import matrix_of
 from hybridflow.backends.dedalus.unknowns import Unknowns
 from hybridflow.backends.lifted.operations import FUNCTIONS, Function, OnHost, Product
-from hybridflow.backends.lifted.program import Program, Varies
+from hybridflow.backends.lifted.program import LiftedProgram, Varies
 from hybridflow.backends.lifted.transforms import CHANNELS, Dense
 from hybridflow.problem.equations.tables import Table
 from hybridflow.support.tensors import CachedArray
@@ -41,7 +41,7 @@ _ANY_TIME = 0.7  # at which no term is likely to vanish
 _COMPLEX_PRODUCT = np.array([[[1, 0], [0, 1]], [[0, 1], [-1, 0]]])  # (first, second, result)
 
 # Adds to a graph what is wanted of the expressions' coefficients, and returns the outputs.
-Finish = Callable[[Graph, Sequence[Value]], Sequence[Value]]
+Finish = Callable[[OperationGraph, Sequence[GraphValue]], Sequence[GraphValue]]
 
 
 @dataclasses.dataclass
@@ -52,7 +52,7 @@ class LiftedExpressions:
     scales, or else its coefficients.
     """
 
-    program: Program
+    program: LiftedProgram
     fields: list[Any]
     on_grid: list[bool]
 
@@ -66,7 +66,7 @@ class LiftedExpressions:
         return list(map(self.constant, range(len(self.fields))))
 
 
-class _Translation:
+class _Lifter:
     """Adds the operators of Dedalus expressions to a graph, as a `trace` says that they run."""
 
     def __init__(self, unknowns: Unknowns, trace: Trace) -> None:
@@ -76,12 +76,12 @@ class _Translation:
         self.fields: list[Any] = []
         self._value = functools.cache(self._translated)
 
-    def lifted(self, outputs: Sequence[Value]) -> LiftedExpressions:
+    def lifted(self, outputs: Sequence[GraphValue]) -> LiftedExpressions:
         """Return the program for `outputs`, with the fields that have been met."""
         on_grid = [field in self._trace.on_grid for field in self.fields]
         return LiftedExpressions(self.graph.program(outputs), self.fields, on_grid)
 
-    def modes(self, operand: Any) -> Value:
+    def modes(self, operand: Any) -> GraphValue:
         """The coefficients of a field or an expression."""
         value = self._value(operand)
         return (
@@ -90,7 +90,7 @@ class _Translation:
             else value
         )
 
-    def _grid(self, node: Any, operand: Any) -> Value:
+    def _grid(self, node: Any, operand: Any) -> GraphValue:
         """The grid values of an `operand`, as the operator `node` gets them."""
         value = self._value(operand)
         if value.node.size is None and not (
@@ -99,7 +99,7 @@ class _Translation:
             return value
         return self.graph.transformed(self.modes(operand), internals.spectrum(operand))
 
-    def _translated(self, node: Any) -> Value:
+    def _translated(self, node: Any) -> GraphValue:
         on_grid = node in self._trace.on_grid
         if node is self._unknowns.time:
             return self._time
@@ -114,7 +114,7 @@ class _Translation:
         size = None if on_grid else mode_count(node)
         return self.by_dedalus(str(node), functools.partial(_evaluated, node, on_grid), size)
 
-    def by_dedalus(self, name: str, evaluate: Callable[[], Array], size: int | None) -> Value:
+    def by_dedalus(self, name: str, evaluate: Callable[[], Array], size: int | None) -> GraphValue:
         """Add a term that Dedalus is to `evaluate`: `size` coefficients, or else grid values."""
 
         def at(y: Array, t: float) -> Array:
@@ -122,9 +122,9 @@ class _Translation:
             return for_program(evaluate(), size is None)
 
         term = OnHost(name, at, size is None)
-        return Value(self.graph.apply(term, term, [self._y.node, self._time.node], size))
+        return GraphValue(self.graph.apply(term, term, [self._y.node, self._time.node], size))
 
-    def _linear(self, node: Any, on_grid: bool) -> Value | None:
+    def _linear(self, node: Any, on_grid: bool) -> GraphValue | None:
         """Add a linear operator, or return None if it has no matrix on this rank's modes."""
         given = functools.partial(self._grid, node) if on_grid else self.modes
         operands, ranks = internals.operands(node), self._unknowns.ranks
@@ -134,7 +134,7 @@ class _Translation:
             number := internals.number_in(node)
         ):
             source, factor = given(*operands)
-            return Value(source, factor * float(number))
+            return GraphValue(source, factor * float(number))
         if type(node) in (operators.Copy, operators.Lock) or (
             on_grid and isinstance(node, operators.Convert)
         ):
@@ -153,10 +153,10 @@ class _Translation:
             columns = [act(np.broadcast_to(unit, shape)) for unit in units]
             matrix = ranks.largest(columns, tuple(range(2, len(shape) + 1))).T
             mix = Dense(CHANNELS, CachedArray(matrix))
-            terms.append(Value(self.graph.apply(mix, matrix.tobytes(), [source]), factor))
+            terms.append(GraphValue(self.graph.apply(mix, matrix.tobytes(), [source]), factor))
         return self.graph.sum(terms)
 
-    def _pointwise(self, node: Any, _: bool) -> Value | None:
+    def _pointwise(self, node: Any, _: bool) -> GraphValue | None:
         """Add a product or a function on the grid, or return None for any other operator."""
         operands = internals.operands(node)
         if isinstance(node, arithmetic.Product):
@@ -165,12 +165,12 @@ class _Translation:
             tensor = np.kron(internals.product_tensor(node), _COMPLEX_PRODUCT[*parts])
             key = tensor.shape, tensor.tobytes()
             product = self.graph.apply(Product.of(tensor), key, [first.node, second.node])
-            return Value(product, first.factor * second.factor)
+            return GraphValue(product, first.factor * second.factor)
         function = _function(node)
         if function is None:
             return None
         source = self.graph.plain(self._grid(node, *operands))
-        return Value(
+        return GraphValue(
             self.graph.apply(Function(function, is_complex(node)), ("function", function), [source])
         )
 
@@ -201,7 +201,7 @@ def _agrees(
         for x in lifted.program.instructions
     ]
     constants = list(map(torch.from_numpy, lifted.constants()))
-    run = Program(instructions, lifted.program.outputs).given(constants, torch.float64)
+    run = LiftedProgram(instructions, lifted.program.outputs).given(constants, torch.float64)
     time: Tensor = torch.full([1] * (unknowns.dist.dim + 2), _ANY_TIME, dtype=torch.float64)
     largest = unknowns.ranks.largest
     pairs = zip(run(torch.from_numpy(y)[:, None], time), expected)
@@ -213,7 +213,7 @@ def unlifted(
     unknowns: Unknowns, expressions: Sequence[Any], finish: Finish, name: str
 ) -> LiftedExpressions:
     """Return a program in which Dedalus evaluates all `expressions`, which are called `name`."""
-    translation, evaluation = _Translation(unknowns, Trace()), Evaluation(expressions)
+    translation, evaluation = _Lifter(unknowns, Trace()), Evaluation(expressions)
     sizes = np.cumsum([0, *map(mode_count, expressions)])
     joint = translation.by_dedalus(name, lambda: np.concatenate(evaluation()), int(sizes[-1]))
     whole = sparse.identity(sizes[-1], format="csr")
@@ -249,7 +249,7 @@ def lift(
         for _ in range(2):  # The first leaves each field in the layout in which all later find it.
             unknowns.write(y, _ANY_TIME)
             trace, expected = run()
-        translation = _Translation(unknowns, trace)
+        translation = _Lifter(unknowns, trace)
         values = list(map(translation.modes, evaluation.expressions))
         if _agrees(translation.lifted(values), y, expected, unknowns):
             return translation.lifted(finish(translation.graph, values))

@@ -1,4 +1,4 @@
-"""Collects the operations of a lifted expression, and orders them into a `Program`.
+"""Collects the operations of a lifted expression, and orders them into a `LiftedProgram`.
 
 Equal operations are done once. A chain of linear operators on coefficients becomes one sparse
 matrix, constant factors move into such matrices, and fields with the same bases that are ready at
@@ -16,7 +16,7 @@ from scipy import sparse
 
 from hybridflow.backends.dedalus.spectra import Spectrum, Transforms
 from hybridflow.backends.lifted.operations import Channels, Combination, Join, Sum
-from hybridflow.backends.lifted.program import Instruction, Program, Varies
+from hybridflow.backends.lifted.program import Instruction, LiftedProgram, Varies
 from hybridflow.backends.lifted.sparse import Sparse
 from hybridflow.parallel.decomposition import Decomposition
 
@@ -42,14 +42,14 @@ class Node:
     depth: int = 0
 
 
-class Value(NamedTuple):
+class GraphValue(NamedTuple):
     """A `node` times a real `factor`."""
 
     node: Node
     factor: float = 1.0
 
 
-class Graph:
+class OperationGraph:
     """The operations so far. All `ranks` must make the same calls."""
 
     def __init__(self, transforms: Transforms, ranks: Decomposition) -> None:
@@ -58,10 +58,10 @@ class Graph:
         self._nodes: dict[Hashable, Node] = {}
         self._groups = collections.defaultdict[Hashable, list[Node]](list)
 
-    def input(self, varies: Varies, size: int | None = None) -> Value:
+    def input(self, varies: Varies, size: int | None = None) -> GraphValue:
         """Add an input: so many coefficients, or values on the grid if `size` is None."""
         self._inputs.append(Node(None, (), size, varies))
-        return Value(self._inputs[-1])
+        return GraphValue(self._inputs[-1])
 
     def apply(
         self, operation: Any, key: Hashable, nodes: Sequence[Node], size: int | None = None
@@ -75,39 +75,39 @@ class Graph:
                 self._groups[_group_of(node)].append(node)
         return self._nodes[key, *nodes]
 
-    def linear(self, matrices: Sequence[Any], values: Sequence[Value]) -> Value:
+    def linear(self, matrices: Sequence[Any], values: Sequence[GraphValue]) -> GraphValue:
         """Add the sum of CSR `matrices` times as many `values`, which are coefficients."""
         factor = values[0].factor or 1.0
         matrices = [matrix * (x.factor / factor) for matrix, x in zip(matrices, values)]
         parts = (part for x in matrices for part in (x.data, x.indices, x.indptr))
         sums = [zlib.crc32(part.tobytes(), self._ranks.rank) for part in parts]
         key = tuple(self._ranks.total(x) for x in sums)  # All ranks must find the same ones equal.
-        return Value(
+        return GraphValue(
             self.apply(matrices, key, [x.node for x in values], matrices[0].shape[0]), factor
         )
 
-    def sum(self, values: Sequence[Value]) -> Value:
+    def sum(self, values: Sequence[GraphValue]) -> GraphValue:
         """Add the sum of `values`, which all are coefficients or all lie on the grid."""
         if (size := values[0].node.size) is not None:
             return self.linear([sparse.identity(size, format="csr")] * len(values), values)
         factor = values[0].factor or 1.0
         weights = tuple(x.factor / factor for x in values)
-        return Value(self.apply(Sum(weights), weights, [x.node for x in values]), factor)
+        return GraphValue(self.apply(Sum(weights), weights, [x.node for x in values]), factor)
 
-    def plain(self, value: Value) -> Node:
+    def plain(self, value: GraphValue) -> Node:
         """Return the node of a `value` on the grid, with its factor multiplied in."""
         node, factor = value
         return node if factor == 1 else self.apply(Sum([factor]), (factor,), [node])
 
-    def transformed(self, value: Value, spectrum: Spectrum) -> Value:
+    def transformed(self, value: GraphValue, spectrum: Spectrum) -> GraphValue:
         """Add the transform of a field's coefficients to the grid, or of its grid values back."""
         size = spectrum.channels * spectrum.sines[0].size if value.node.size is None else None
-        return Value(
+        return GraphValue(
             self.apply(spectrum, (spectrum.key, spectrum.components), [value.node], size),
             value.factor,
         )
 
-    def program(self, outputs: Sequence[Value]) -> Program:
+    def program(self, outputs: Sequence[GraphValue]) -> LiftedProgram:
         """Return the program that computes `outputs` from all inputs, in the order of those."""
         nodes = [self.plain(x) if x.node.size is None else x.node for x in outputs]
         writer = _Writer(self._transforms, self._groups, self._inputs)
@@ -117,7 +117,7 @@ class Graph:
             else writer.combination([(x.factor, node)], node.varies)
             for node, x in zip(nodes, outputs)
         ]
-        return Program(writer.instructions, numbers)
+        return LiftedProgram(writer.instructions, numbers)
 
 
 def _group_of(node: Node) -> Hashable:

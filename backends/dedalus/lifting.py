@@ -13,12 +13,12 @@ from torch import Tensor
 from hybridflow.backends.dedalus import internals
 from hybridflow.backends.dedalus.expressions import LiftedExpressions, lift, unlifted
 from hybridflow.backends.dedalus.fields import for_program, mode_count, values_of
-from hybridflow.backends.dedalus.graph import Graph, Value
+from hybridflow.backends.dedalus.graph import GraphValue, OperationGraph
 from hybridflow.backends.dedalus.grids import THIN, StateGrid
 from hybridflow.backends.dedalus.rewriting import PreparedIvp, is_constraint, mentions
 from hybridflow.backends.dedalus.unknowns import Unknowns, transforms_for
 from hybridflow.backends.lifted.program import Varies
-from hybridflow.backends.lifted.script import Coefficient, Equations, Tasks, Terms
+from hybridflow.backends.lifted.script import CoefficientField, Equations, LiftedTasks, Terms
 from hybridflow.backends.lifted.sparse import Sparse
 from hybridflow.backends.lifted.states import StateTransform
 from hybridflow.support.types import Array, Points
@@ -66,8 +66,8 @@ class Lifting:
         if math.prod(self.grid.points) >= _LONG_MESSAGE * self.grid.ranks.size**2:
             internals.transpose_singly(self.grid.dist)
 
-    def _graph(self) -> Graph:
-        return Graph(self._transforms, self.grid.ranks)
+    def _graph(self) -> OperationGraph:
+        return OperationGraph(self._transforms, self.grid.ranks)
 
     def _scales(self, points: Points) -> tuple[float, ...]:
         """The scales of a state on `points`, which have one point along each thin axis."""
@@ -112,13 +112,13 @@ class Lifting:
         """Return the state that the fields held when the problem was built."""
         return self.state_of(self._initial, boxes)
 
-    def coefficient(self, field: Any) -> Coefficient:
+    def coefficient(self, field: Any) -> CoefficientField:
         """Lift a field that is no variable, in one process, so that its values can be replaced."""
         graph, whole = self._graph(), np.array([[(0, n) for n in self.grid.points]])
         values = graph.transformed(
             graph.input(Varies.WITH_STATE, mode_count(field)), internals.spectrum(field)
         )
-        return Coefficient(
+        return CoefficientField(
             self.transform([field], self.grid.points, whole), graph.program([values])
         )
 
@@ -156,17 +156,17 @@ class Lifting:
             unknowns.linear, Sparse(embedding), _terms(forcing), built.has_moving_walls, is_steady
         )
 
-    def tasks(self, boxes: Array) -> Tasks:
+    def tasks(self, boxes: Array) -> LiftedTasks:
         """Lift the script's analysis tasks."""
         tasks, points = list(self.built.tasks.values()), self.grid.points
 
-        def on_grid(graph: Graph, modes: Sequence[Value]) -> list[Value]:
+        def on_grid(graph: OperationGraph, modes: Sequence[GraphValue]) -> list[GraphValue]:
             spectra = (internals.spectrum(task, self._scales(points)) for task in tasks)
             return list(map(graph.transformed, modes, spectra))
 
         others = [x for x in self.built.ivp.variables if x not in self.built.state]
         terms = _terms(lift(self.unknowns, tasks, on_grid, "the analysis tasks"))
-        return Tasks(
+        return LiftedTasks(
             terms,
             self.grid.layout(tasks, points, boxes),
             any(mentions(task, *others) for task in tasks),

@@ -265,7 +265,7 @@ class DedalusPrior(LiftedPrior):
     def in_dedalus(
         self, operation: str, values: Tensor, intervals: Sequence[Interval], controller: Controller
     ) -> Tensor:
-        """Advance grid values or coefficients on all ranks, by that `operation` of an `Engine`."""
+        """Advance grid values or coefficients on all ranks, by a `DedalusEngine`'s `operation`."""
         unobserved = dataclasses.replace(controller, observe=None)  # It would see one rank's modes.
         arguments = values, self.config.scheme, intervals, unobserved
         stepped: Tensor = self.service(self.decomp, operation, self.points, *arguments)

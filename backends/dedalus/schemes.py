@@ -24,7 +24,7 @@ class Start(NamedTuple):
     taken: int
 
 
-class RungeKutta:
+class RungeKuttaScheme:
     """A stiffly accurate implicit-explicit Runge-Kutta method.
 
     `scheme` has the tableaux `A` for F and `H` for L, and the stages' times `c`.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hybridflow.backends.dedalus import describing
 from hybridflow.backends.dedalus.service import Service
-from hybridflow.backends.lifted.script import Coefficient, Equations, Tasks
+from hybridflow.backends.lifted.script import CoefficientField, Equations, LiftedTasks
 from hybridflow.backends.lifted.states import StateTransform
 from hybridflow.errors import InputError, warn
 from hybridflow.io.formats import StoredField, open_hdf5
@@ -42,7 +42,7 @@ class LiveScript:
             lambda grid, decomp: self._lifting(grid, decomp).equations(in_torch=True)
         )
         self.coefficient = functools.cache(self._coefficient)
-        self.tasks: Callable[[Decomposition], Tasks] = functools.cache(
+        self.tasks: Callable[[Decomposition], LiftedTasks] = functools.cache(
             lambda decomp: self._lifting(points, decomp).tasks(_boxes(decomp, points))
         )
         self.description, lines = holders.run(
@@ -77,7 +77,7 @@ class LiveScript:
         lifting = self._lifting(grid, decomp)
         return lifting.transform(lifting.built.state, points, _boxes(decomp, points))
 
-    def _coefficient(self, grid: Points, name: str) -> Coefficient:
+    def _coefficient(self, grid: Points, name: str) -> CoefficientField:
         lifting = self._lifting(grid, SERIAL)
         return lifting.coefficient(describing.named_coefficients(lifting.built)[name])
 

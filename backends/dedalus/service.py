@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.dedalus.engine import Engine
+from hybridflow.backends.dedalus.engine import DedalusEngine
 from hybridflow.backends.dedalus.imports import MPI, blas
 from hybridflow.backends.dedalus.lifting import Lifting, mode_keys
 from hybridflow.backends.dedalus.rewriting import PreparedIvp
@@ -24,7 +24,7 @@ Builder = Callable[[Points, Any], PreparedIvp]  # from points and a communicator
 class _Request(NamedTuple):
     """The message that tells MPI ranks which hold no state what Dedalus operation to join in."""
 
-    operation: str  # the name of a method of `Engine`
+    operation: str  # the name of a method of `DedalusEngine`
     grid: Points
     arguments: tuple[Any, ...]
     empty: Points  # the shape of no part of the state, or nothing if there is no state
@@ -50,12 +50,12 @@ class Service:
             self._liftings[grid, decomp.size] = Lifting(self._build(grid, comm))
         return self._liftings[grid, decomp.size]
 
-    def _engine(self, grid: Points, group: MpiGroup | None) -> Engine:
+    def _engine(self, grid: Points, group: MpiGroup | None) -> DedalusEngine:
         """Build the engine for states that the holders of `group` have, or this rank alone."""
         lifting = self.lifting(grid, self.job.ranks if group else SERIAL)
         points = lifting.grid.points  # Walls that are mirrors double an axis of `grid`.
         if group is None:
-            return Engine(lifting, blocks.boxes(SERIAL, points, ()))
+            return DedalusEngine(lifting, blocks.boxes(SERIAL, points, ()))
         boxes = np.zeros((group.size, len(grid), 2), int)
         boxes[group.holders] = blocks.boxes(group.decomp, points, group.decomp.cuts)
 
@@ -66,7 +66,7 @@ class Service:
                 else np.zeros(0, int)
             )
 
-        return Engine(lifting, boxes, held if group.served else None)
+        return DedalusEngine(lifting, boxes, held if group.served else None)
 
     def __call__(
         self,
@@ -76,7 +76,7 @@ class Service:
         state: Tensor | None,
         *arguments: Any,
     ) -> Any:
-        """Run the method `operation` of `Engine` at the resolution `grid`, and return its result.
+        """Run the method `operation` of `DedalusEngine` on a `grid`, and return its result.
 
         `state` is this rank's part under `decomp`, `(batch, channel, *block)` or `(coefficient,
         batch)`. It is copied to the host once, and no gradient passes.

@@ -12,7 +12,7 @@ from hybridflow.backends.dedalus import internals
 from hybridflow.backends.dedalus.expressions import LiftedExpressions, lift
 from hybridflow.backends.dedalus.imports import d3
 from hybridflow.backends.dedalus.mirror import Mirror, Watch
-from hybridflow.backends.dedalus.schemes import Multistep, RungeKutta, Start
+from hybridflow.backends.dedalus.schemes import Multistep, RungeKuttaScheme, Start
 from hybridflow.backends.dedalus.unknowns import Unknowns, transforms_for
 from hybridflow.backends.lifted.program import Varies
 from hybridflow.errors import InputError, UnsupportedError, choice
@@ -35,11 +35,14 @@ def _precision(dtype: Any) -> torch.dtype:
     return _PRECISIONS[choice("dtype", name, tuple(_PRECISIONS))]
 
 
-def _method(scheme: Any) -> Callable[..., RungeKutta | Multistep]:
+def _method(scheme: Any) -> Callable[..., RungeKuttaScheme | Multistep]:
     """Return what builds our form of a Dedalus timestepper, from its class or its name."""
     if isinstance(scheme, str):
         scheme = internals.SCHEMES[choice("scheme", scheme, tuple(internals.SCHEMES))]
-    for family, method in (internals.RUNGE_KUTTA, RungeKutta), (internals.MULTISTEP, Multistep):
+    for family, method in (
+        (internals.RUNGE_KUTTA, RungeKuttaScheme),
+        (internals.MULTISTEP, Multistep),
+    ):
         if getattr(scheme, "step", None) is family.step:
             return functools.partial(method, scheme)
     raise UnsupportedError(

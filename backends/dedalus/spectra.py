@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from hybridflow.backends.lifted.operations import Transform
+from hybridflow.backends.lifted.operations import StagedTransform
 from hybridflow.backends.lifted.sparse import QUARTER_TURN, selection
 from hybridflow.backends.lifted.transforms import (
     CHANNELS,
@@ -179,7 +179,9 @@ class Transforms:
         ends = [span(x.points, count, k) if x.points > 1 else (0, 1) for x, count, k in cuts]
         return tuple(stop - start for start, stop in ends[::-1])
 
-    def __call__(self, fields: Sequence[Spectrum], to_grid: bool) -> tuple[Transform, list[Any]]:
+    def __call__(
+        self, fields: Sequence[Spectrum], to_grid: bool
+    ) -> tuple[StagedTransform, list[Any]]:
         """Build the joint transform of `fields` that share their bases, to the grid or from it.
 
         Also returns a sparse matrix for each field, between its flat coefficients and the
@@ -243,7 +245,9 @@ class Transforms:
         shape = (len(order) * _width(first, len(own)), *map(len, own[::-1]))
         layout = _layout(stages, len(shape) + 1)
         matrices = _packing(fields, own, np.argsort(packed_order), shape, layout, to_grid)
-        return Transform(stages if to_grid else stages[::-1], shape, layout, to_grid), matrices
+        return StagedTransform(
+            stages if to_grid else stages[::-1], shape, layout, to_grid
+        ), matrices
 
 
 def _width(spectrum: Spectrum, axes: int) -> int:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from hybridflow.backends.dedalus import internals
 from hybridflow.backends.dedalus.fields import channels, fill, mode_count
-from hybridflow.backends.dedalus.graph import Graph, Value
+from hybridflow.backends.dedalus.graph import GraphValue, OperationGraph
 from hybridflow.backends.dedalus.spectra import Transforms
 from hybridflow.backends.lifted.matrices import Matrices, Stack
 from hybridflow.backends.lifted.sparse import selection
@@ -86,16 +86,16 @@ class Unknowns:
             from_sides[:, side_starts[k] : side_starts[k + 1]].tocsr() for k in kept
         ]
 
-    def graph(self) -> Graph:
+    def graph(self) -> OperationGraph:
         """Return an empty graph for operations on the problem's fields."""
-        return Graph(self._transforms, self.ranks)
+        return OperationGraph(self._transforms, self.ranks)
 
     def to_field(self, variable: Any) -> Any:
         """The sparse matrix from `y` to the flat channels of one variable's coefficients."""
         k = self.variables.index(variable)
         return self._to_fields[self._starts[k] : self._starts[k + 1]]
 
-    def right_side(self, graph: Graph, sides: Sequence[Value]) -> list[Value]:
+    def right_side(self, graph: OperationGraph, sides: Sequence[GraphValue]) -> list[GraphValue]:
         """Add to a graph the vector F that the coefficients of the `sides` make."""
         return [graph.linear(self._from_sides, sides)]
 

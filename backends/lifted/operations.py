@@ -46,7 +46,7 @@ class Combination:
 
 
 @dataclass(eq=False)
-class Transform:
+class StagedTransform:
     """A spectral transform in `stages`, to the grid or from it.
 
     The coefficients form an array of `shape = (channel, *reversed axes)`, which is flattened with

@@ -31,7 +31,7 @@ class Instruction:
 
 
 @dataclass(eq=False)
-class Program:
+class LiftedProgram:
     """Computes the values of the instructions numbered `outputs`.
 
     All that does not depend on the state is computed in float64, so that a long run in float32

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hybridflow.backends.lifted.description import Description
 from hybridflow.backends.lifted.matrices import Matrices
-from hybridflow.backends.lifted.program import Program
+from hybridflow.backends.lifted.program import LiftedProgram
 from hybridflow.backends.lifted.sparse import Sparse
 from hybridflow.backends.lifted.states import StateLayout, StateTransform
 from hybridflow.errors import UnsupportedError
@@ -25,21 +25,21 @@ class Terms:
     `names` has each field's name, or "". `on_grid` says whether its value is on the dealiased grid.
     """
 
-    program: Program
+    program: LiftedProgram
     constants: Sequence[Array]
     names: Sequence[str]
     on_grid: Sequence[bool]
 
 
 @dataclass(eq=False)
-class Coefficient:
+class CoefficientField:
     """A named field on a right side, whose values a user may replace.
 
     `transform` gives its coefficients, and `to_dealiased` its values on the grid of the products.
     """
 
     transform: StateTransform
-    to_dealiased: Program
+    to_dealiased: LiftedProgram
 
 
 @dataclass(eq=False)
@@ -60,7 +60,7 @@ class Equations:
 
 
 @dataclass(eq=False)
-class Tasks:
+class LiftedTasks:
     """A script's analysis tasks, and whether any holds a pressure or a tau term."""
 
     terms: Terms
@@ -87,10 +87,10 @@ class Script(Protocol):
     def equations(self, grid: Points, decomp: Decomposition, /) -> Equations:
         """The equations at the resolution `grid`."""
 
-    def coefficient(self, grid: Points, name: str, /) -> Coefficient:
+    def coefficient(self, grid: Points, name: str, /) -> CoefficientField:
         """One of the description's coefficients at the resolution `grid`, in one process."""
 
-    def tasks(self, decomp: Decomposition, /) -> Tasks:
+    def tasks(self, decomp: Decomposition, /) -> LiftedTasks:
         """The analysis tasks on the target grid."""
 
     def initial(self, decomp: Decomposition, /) -> Tensor:
@@ -110,7 +110,7 @@ class Resolution:
     coordinates: dict[str, Array]
     transform: StateTransform
     equations: Equations
-    coefficients: Mapping[str, Coefficient]
+    coefficients: Mapping[str, CoefficientField]
 
 
 @dataclass(eq=False)
@@ -119,7 +119,7 @@ class StoredScript:
 
     description: Description
     resolutions: Sequence[Resolution]
-    analysis: Tasks | None
+    analysis: LiftedTasks | None
     initial_state: Tensor
 
     def __post_init__(self) -> None:
@@ -144,10 +144,10 @@ class StoredScript:
     def equations(self, grid: Points, _: Any) -> Equations:
         return self._at(grid).equations
 
-    def coefficient(self, grid: Points, name: str) -> Coefficient:
+    def coefficient(self, grid: Points, name: str) -> CoefficientField:
         return self._at(grid).coefficients[name]
 
-    def tasks(self, _: Any) -> Tasks:
+    def tasks(self, _: Any) -> LiftedTasks:
         assert self.analysis is not None
         return self.analysis
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from hybridflow.backends.lifted.script import Script
 from hybridflow.backends.lifted.states import StateTransform
 from hybridflow.backends.lifted.system import LiftedSystem
-from hybridflow.method.defect import USUAL_RULE, Motion, Rule, TwoGrid
+from hybridflow.method.defect import USUAL_RULE, DefectRule, Motion, TwoGrid
 from hybridflow.method.prior import BasePrior
 from hybridflow.method.space import Needs, OfTwoStates, Prediction, Rewrite, Space
 from hybridflow.parallel.blocks import local_block
@@ -194,7 +194,7 @@ class LiftedSpace(Space):
             defect = self.defect_at(prior, t, tau, needs.defect).of(motion).to(state.dtype)
         return Prediction(here.decode(predicted).to(state.dtype), dropped, defect)
 
-    def defect(self, prior: Prior, tau: float, rule: Rule = USUAL_RULE) -> OfTwoStates:
+    def defect(self, prior: Prior, tau: float, rule: DefectRule = USUAL_RULE) -> OfTwoStates:
         exact = super().defect(prior, tau, rule)
         return lambda state, predicted, t=0.0, /: exact(
             self._followed(state), self._followed(predicted), t

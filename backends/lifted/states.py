@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.lifted.program import Program
+from hybridflow.backends.lifted.program import LiftedProgram
 from hybridflow.backends.lifted.sparse import Sparse, selection
 from hybridflow.parallel.decomposition import SERIAL, Decomposition
 from hybridflow.parallel.exchange import by_keys
@@ -93,13 +93,13 @@ class StateTransform:
     """
 
     layout: StateLayout
-    to_modes: Program
-    to_grid: Program
+    to_modes: LiftedProgram
+    to_grid: LiftedProgram
     keys: Array
     shortness: Array
 
     @functools.cached_property
-    def _run(self) -> Callable[[Program, torch.dtype], Callable[..., list[Tensor]]]:
+    def _run(self) -> Callable[[LiftedProgram, torch.dtype], Callable[..., list[Tensor]]]:
         return functools.cache(lambda program, dtype: program.given([], dtype))
 
     def encode(self, state: Tensor) -> Tensor:

@@ -31,8 +31,14 @@ from hybridflow.support.types import Points
 _RECORDS = (
     *(description.Description, description.FieldShape, Edge, matrices.Matrices, matrices.Stack),
     *(operations.Channels, operations.Combination, operations.Function, operations.Join),
-    *(operations.Product, operations.Sum, operations.Transform, program.Instruction),
-    *(program.Program, script.Coefficient, script.Equations, script.Resolution, script.Tasks),
+    *(operations.Product, operations.Sum, operations.StagedTransform, program.Instruction),
+    *(
+        program.LiftedProgram,
+        script.CoefficientField,
+        script.Equations,
+        script.Resolution,
+        script.LiftedTasks,
+    ),
     *(script.StoredScript, script.Terms, states.StateLayout, states.StateTransform, Sparse),
     *(transforms.Dense, transforms.DenseByMode, transforms.Fourier, transforms.MixByMode),
     transforms.Strip,

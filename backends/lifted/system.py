@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.lifted.matrices import Matrices
-from hybridflow.backends.lifted.script import Equations, Tasks, Terms
+from hybridflow.backends.lifted.script import Equations, LiftedTasks, Terms
 from hybridflow.backends.lifted.states import StateTransform
 from hybridflow.problem.equations.inputs import NO_INPUTS, Inputs
 from hybridflow.timestepping.control import Controller
@@ -110,7 +110,7 @@ class LiftedSystem(System):
         breach = self.linear.algebraic.like(y) * (forcing - self.linear(y))
         return self.decode_change(y + self._instant(breach))
 
-    def analysed(self, tasks: Tasks, state: Tensor, t: float) -> Tensor:
+    def analysed(self, tasks: LiftedTasks, state: Tensor, t: float) -> Tensor:
         """Evaluate a script's analysis `tasks` at `t`, as `(batch, channel, *block)`."""
         y = self.encode(state, t)
         if tasks.has_multipliers:  # They take the values that keep the state admissible.

@@ -15,7 +15,7 @@ from hybridflow.accuracy.grids import coefficients, losses
 from hybridflow.accuracy.limits import OutOfTime
 from hybridflow.accuracy.trials import Trial
 from hybridflow.backends.registry import text_problem
-from hybridflow.method.defect import Rule
+from hybridflow.method.defect import DefectRule
 from hybridflow.method.prior import BasePrior
 from hybridflow.problem.grid import label
 from hybridflow.support.numbers import fast_size
@@ -88,7 +88,7 @@ def unresolved(trial: Trial, grid: Points, checks: int) -> Array:
     known = dict(trial.between) | {frame.time: frame.state for frame in trial.judged}
     times = sorted(known)[:: -math.ceil(len(known) / checks)][::-1] if points != grid else []
     defects = functools.cache(
-        lambda size: space.defect(_Exact(points), size, Rule(plain_midpoint=True))
+        lambda size: space.defect(_Exact(points), size, DefectRule(plain_midpoint=True))
     )
     errors = [0 * sizes(trials, [error])[0]]
     for start, end in zip([trials.began, *times], times):

@@ -25,8 +25,8 @@ def _contender(case: Case, options: Namespace) -> tuple[hf.Hybrid, int, int]:
     Returns it, the step after which its error counts, and the last step.
     """
     if options.tolerance is not None:
-        if options.model:
-            raise hf.InputError("Give either --model or --tolerance.")
+        if options.model or options.initial:
+            raise hf.InputError("A plan is for the case's own start. Drop --model and --initial.")
         model = shared.planned_model(case, options)
         model.parts.rehearsal = ()
         if model.report["plan"]["uneven"]:

@@ -28,7 +28,7 @@ class Probe(TypedDict):
     points: tuple[int, ...]
     defect: bool
     linear: bool
-    rule: NotRequired[list[str]]  # the fields of the defect's `Rule` that are set
+    rule: NotRequired[list[str]]  # the fields of the defect's `DefectRule` that are set
     score: float | None
 
 

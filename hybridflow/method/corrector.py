@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from hybridflow.errors import UnsupportedError
 from hybridflow.io.migrations.phase_inputs import PhaseInputs
 from hybridflow.method import networks
-from hybridflow.method.defect import Rule
+from hybridflow.method.defect import DefectRule
 from hybridflow.method.prior import BasePrior
 from hybridflow.method.scaled_network import ScaledNetwork
 from hybridflow.method.space import Modes, Needs, Prediction, Space
@@ -27,7 +27,7 @@ from hybridflow.timestepping.mode_matrices import apply_columns
 # The fields of a `Design` that have other names in files and reports.
 _STORED_AS = {"plain_midpoint": "still", "balanced": "anchored", "quasilinear": "steered"}
 # The fields that are stored only if they are set, so that older models keep their fingerprints.
-_OPTIONAL = (*_STORED_AS, *Rule._fields, "own", "frequencies", "ranges")
+_OPTIONAL = (*_STORED_AS, *DefectRule._fields, "own", "frequencies", "ranges")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Design:
     defect: bool = False  # whether the numerical defect is added
     linear: bool = False  # whether the linear path is added: one fitted matrix for each mode
     damping: float = 0.0  # the strength of `Space.damper`
-    plain_midpoint: bool = False  # This and the next two are the defect's `Rule`.
+    plain_midpoint: bool = False  # This and the next two are the defect's `DefectRule`.
     two_evaluations: bool = False
     ignores_prior: bool = False
     own: bool = False  # whether a user's module takes the place of the default network
@@ -52,9 +52,9 @@ class Design:
     ranges: tuple[tuple[str, float, float], ...] = ()  # name, low and high of each parameter input
 
     @property
-    def rule(self) -> Rule:
+    def rule(self) -> DefectRule:
         """How the defect places its midpoint."""
-        return Rule(self.plain_midpoint, self.two_evaluations, self.ignores_prior)
+        return DefectRule(self.plain_midpoint, self.two_evaluations, self.ignores_prior)
 
     def as_dict(self) -> dict[str, Any]:
         """Return the corrector's architecture as a dict, keyed as in model files and reports."""

@@ -7,7 +7,8 @@ It is ours, and not the paper's. Let `E(y, m)` be the change of the exponential 
 
 is the corrected step, and the defect is that less the prediction. So the prior's step is kept for
 all that the midpoint rule misses. If the prior's derivatives are unknown, there is no `E_coarse`:
-the last term is left out, and the prior only supplies the midpoint. A `Rule` varies that midpoint.
+the last term is left out, and the prior only supplies the midpoint.
+A `DefectRule` varies that midpoint.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +21,7 @@ from hybridflow.timestepping.intervals import Interval, spanning
 from hybridflow.timestepping.system import System
 
 
-class Rule(NamedTuple):
+class DefectRule(NamedTuple):
     """How the defect places the midpoint at which it evaluates the equations.
 
     Attributes:
@@ -37,7 +38,7 @@ class Rule(NamedTuple):
     ignores_prior: bool = False
 
 
-USUAL_RULE = Rule()
+USUAL_RULE = DefectRule()
 
 
 class Motion(NamedTuple):
@@ -115,7 +116,7 @@ class Defect:
     intervals: Sequence[Interval]  # the parts of the step within which the data are smooth
     driven: bool  # whether sources or wall values depend on time
     imitates: bool  # whether `grids.coarse` has the prior's own derivatives
-    rule: Rule
+    rule: DefectRule
 
     def __post_init__(self) -> None:
         self._step = spanning(self.intervals)

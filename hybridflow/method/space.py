@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.method.defect import USUAL_RULE, Defect, Rule, TwoGrid
+from hybridflow.method.defect import USUAL_RULE, Defect, DefectRule, TwoGrid
 from hybridflow.method.norms import medians
 from hybridflow.method.prior import BasePrior, adapted
 from hybridflow.method.residual import propagated, weak_residual
@@ -53,7 +53,7 @@ class Needs(NamedTuple):
     """The by-products of a `Prediction` that a corrector would use. A space may leave them out."""
 
     dropped: bool = False
-    defect: Rule | None = None
+    defect: DefectRule | None = None
 
 
 class Modes(Protocol):
@@ -196,13 +196,13 @@ class Space(ABC):
         fine, coarse = (self.system(points, intervals) for points in (self.points, prior.points))
         return TwoGrid(fine, coarse, (self.points, prior.points), self.resample)
 
-    def defect_at(self, prior: BasePrior, t: float, tau: float, rule: Rule) -> Defect:
+    def defect_at(self, prior: BasePrior, t: float, tau: float, rule: DefectRule) -> Defect:
         """Return the numerical correction to the prior's step from `t` to `t + tau`."""
         intervals = self.timeline.intervals(t, tau)
         grids = self.two_grid(prior, intervals)
         return Defect(grids, intervals, self.timeline.driven, prior.is_imitated, rule)
 
-    def defect(self, prior: Prior, tau: float, rule: Rule = USUAL_RULE) -> OfTwoStates:
+    def defect(self, prior: Prior, tau: float, rule: DefectRule = USUAL_RULE) -> OfTwoStates:
         """Return a function `(state, predicted, t)` that corrects the prior's step numerically.
 
         Its result, the defect, is an exponential midpoint step of `tau` on this grid less

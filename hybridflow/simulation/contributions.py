@@ -11,7 +11,10 @@ def contributions(report: Report, target: Points, has_network: bool = True) -> l
     There are none if the `report` is not that of a trained correction. `target` is the problem's
     grid. Without `has_network`, they describe a run in which the network is switched off.
     """
-    if report.get("selected") not in ("numerical correction", "network"):
+    if (
+        report.get("selected") not in ("numerical correction", "network")
+        or "prior_score" not in report
+    ):
         return []
     design, sentences = report.get("design") or {"points": target}, []
     grid, without = label(design["points"]), report.get("numerical_score") or report["prior_score"]

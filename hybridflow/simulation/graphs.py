@@ -97,7 +97,7 @@ def graphed(stepper: Stepper, like: Tensor) -> Stepper:
         and isinstance(stepper.transfer, SpaceTransfer)
         and not getattr(prior, "has_own_step", True)
     )
-    is_shared = stepper.decomp.distributed or (prior.group and prior.group.size > 1)
+    is_shared = stepper.decomp.distributed or getattr(prior.group, "size", 1) > 1
     if not (like.is_cuda and is_ours) or is_shared or stepper.space.timeline.driven:
         return stepper
     return _Graphed(**{x.name: getattr(stepper, x.name) for x in dataclasses.fields(Stepper)})

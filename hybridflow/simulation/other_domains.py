@@ -3,22 +3,25 @@
 The step and the network are local, so they do not depend on how far the domain reaches.
 """
 
+import contextlib
 import re
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
-from hybridflow.errors import UnsupportedError
+from hybridflow.errors import InputError, UnsupportedError, warn
 from hybridflow.io import tensor_files
 from hybridflow.io.records import Identity, SavedModel
+from hybridflow.method.snapshots import has_own_module
 from hybridflow.problem.base import BaseProblem
+from hybridflow.problem.equations.namespace import WALL_TOLERANCE, Namespace
 
 _REMEDY = (
     "On another domain, a model needs the same equations, step and spacing, for the target's "
     "points and for the prior's. Train a model for this set-up."
 )
-_PLACE_OF_A_WALL = re.compile(r"(\(\s*\w+\s*=)(?!=)(?:[^()]|\([^()]*\))*\)")  # as in "u(x=2*pi)"
+_PLACE = re.compile(r"\(\s*(\w+)\s*=(?!=)((?:[^(),]|\([^()]*\))*)\)")  # as in "u(x=2*pi)"
 Spacings = dict[str, list[float]]
 
 
@@ -30,7 +33,9 @@ def spacings(problem: BaseProblem) -> Spacings:
 
 def _points(identity: Identity) -> Any:
     problem = identity["problem"]
-    return np.array(problem.get("points") or [x["points"] for x in problem["domain"].values()])
+    return np.array(
+        problem.get("points") or [x["points"] for x in problem.get("domain", {}).values()]
+    )
 
 
 def is_elsewhere(saved: SavedModel, here: Identity) -> bool:
@@ -39,12 +44,29 @@ def is_elsewhere(saved: SavedModel, here: Identity) -> bool:
     return "plan" not in saved["report"] and len(old) == len(new) and bool((old != new).any())
 
 
+def _with_named_walls(equation: str, problem: dict[str, Any]) -> str:
+    """Return an `equation` of a described `problem` with "low" or "high" for each wall's place."""
+    namespace = Namespace()
+    numbers = problem.get("parameters", {}).items()
+    namespace.define_all("parameter", {n: x for n, x in numbers if isinstance(x, float | int)})
+
+    def named(call: re.Match[str]) -> str:
+        with contextlib.suppress(InputError, KeyError):
+            low, high = problem["domain"][call[1]]["bounds"]
+            share = (namespace.number(call[2].strip(), "A place") - low) / (high - low)
+            if abs(share - round(share)) <= WALL_TOLERANCE:
+                return f"({call[1]}={'high' if round(share) else 'low'})"
+        return call[0]
+
+    return _PLACE.sub(named, equation)
+
+
 def _local(identity: Identity, gaps: Spacings) -> dict[str, Any]:
     """Return what a set-up has in common with the same one on a domain of another size."""
     problem, prior = dict(identity["problem"]), dict(identity["prior"])
     for key in ("points", "grid", "solids"):
         problem.pop(key, None)
-    problem["equations"] = [_PLACE_OF_A_WALL.sub(r"\1...)", x) for x in problem["equations"]]
+    problem["equations"] = [_with_named_walls(x, problem) for x in problem["equations"]]
     # A parameter may set only the size. One that is an array is an input of the network.
     words = set(re.findall(r"\w+", f"{problem['equations']} {problem.get('substitutions')}"))
     given = problem.pop("parameters", {}).items()
@@ -69,7 +91,13 @@ def moved(saved: SavedModel, here: Identity, problem: BaseProblem, path: Path) -
         for name, axis in old["problem"].get("domain", {}).items()
     }
     tensor_files.require_same(path, _local(old, stored), _local(here, spacings(problem)), _REMEDY)
-    if not (design := saved["corrector"] and saved["corrector"]["design"]):
+    design = saved["corrector"] and saved["corrector"]["design"]
+    if has_own_module(saved["corrector"]) or (design and design["recipe"] == "paper"):
+        warn(
+            f"The network in {path} may look at the whole field, as GroupNorm and a Fourier layer "
+            "do, and then gains less on another domain. Check a rollout with estimate=True."
+        )
+    if not design:
         return saved
     if design["linear"]:
         raise UnsupportedError(

@@ -129,13 +129,17 @@ class Fitting:
             if self.report["score"] <= self.validator.round_off:
                 record.marks_passed = len(MARKS)  # A network has nothing left to learn.
             self.loop = Loop(self._learner(stepper), self.settings, record, self.task.hooks)
+            corrector = cast(Corrector, self.loop.learner.stepper.corrector)
+            corrector.network_on = False  # A user's module may be trained, but has no scale yet.
             self._renew_window()
             self.loop.learner.calibrate(np.random.default_rng(self.settings.seed))
+            corrector.network_on = True
             if not self._is_default:  # The paper's recipe has a score of its own.
                 self.report["prior_score"] = self.report["score"] = self.loop.learner.score(0)
             bar.update()
-        if self._shown and not self.task.pool:
-            self._forecast(untrained)
+        if self.base.decomp.anywhere(self._shown) and not self.task.pool:
+            with self.loop.paused():
+                self._forecast(untrained)
 
     def _forecast(self, score: float) -> None:
         """Say what a run will cost beside a plain solver's that has the mean residual `score`."""

@@ -1,5 +1,6 @@
 """The optimisation loop, in short seeded stretches so that it can stop and resume exactly."""
 
+import contextlib
 import copy
 import functools
 import inspect
@@ -140,6 +141,13 @@ class Loop:
         for name, part in self._parts.items():
             part.load_state_dict(copy.deepcopy(tensors[name]))
 
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """The time that is spent within it does not count against the budget."""
+        began = self.decomp.clock()
+        yield
+        self._started += self.decomp.clock() - began
+
     def progress(self) -> float:
         """Update the record's seconds, and return the share of the training that is done."""
         record = self.record
@@ -182,9 +190,8 @@ class Loop:
             progress = self.progress()
             is_finite = self._update(loss, parameters, progress)
             self.record.losses.append(finite_or_none(float(f"{(value := loss.item()):.4g}")))
-            if callback := self.hooks.callback:
-                answer = callback(self.record.iterations, value)
-                self.record.is_stopped = self.decomp.anywhere(answer is True or answer is np.True_)
+            answer = self.hooks.callback and self.hooks.callback(self.record.iterations, value)
+            self.record.is_stopped = self.decomp.anywhere(answer is True or answer is np.True_)
             bar.set_postfix_str(f"loss {value:.3f}", refresh=False)
             bar.update(int(100 * progress) - bar.n)
             if not is_finite or progress >= mark or self.record.is_stopped:

@@ -185,6 +185,7 @@ def train(
         remedy = "Resume with the same settings, or start again with --overwrite."
         tensor_files.require_same(checkpoint, saved["identity"], identity(), remedy)
         tensor_files.require_same(checkpoint, saved["plan"], plan, remedy)
+        saved.setdefault("optimiser", "")
         recorded = {key: saved.get(key, value) for key, value in others.items()}
         tensor_files.require_same(checkpoint, recorded, others, remedy)
         if not _started_from(parts, saved, fitting.initial):

@@ -1,5 +1,4 @@
 import json
-from functools import partialmethod
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,7 +9,6 @@ from scipy import special
 import hybridflow as hf
 from helpers import example, line, own_line, size, small_case_text
 from hybridflow import cases
-from hybridflow.analysis.comparison import SCHEMES, Comparison
 from hybridflow.cli import main
 
 NU = 0.05
@@ -233,10 +231,8 @@ def test_the_commands_plan_resume_and_roll_out(until_only, capsys):
 
 
 @pytest.mark.slow
-def test_compare_times_a_plan(until_only, monkeypatch):
-    spectral = {"spectral": SCHEMES["spectral"]}
-    monkeypatch.setattr(Comparison, "rivals", partialmethod(Comparison.rivals, spectral))
-    main(["compare", "heat.toml", "--tolerance", "1e-4"])
+def test_compare_times_a_plan(until_only):
+    main(["compare", "heat.toml", "--tolerance", "1e-4", "--rivals", "spectral"])
     result = json.loads((until_only.parent / "runs/heat-compare/compare.json").read_text())
     planned, *rivals = result["runs"]
     assert planned["solver"] == "plan" and planned["error"] < 1e-4 and rivals

@@ -111,5 +111,5 @@ def test_training_seeds_no_gpu_and_convolves_without_tf32(monkeypatch):
     monkeypatch.setattr(torch.cuda, "manual_seed_all", pytest.fail)
     model = hf.Hybrid(SpectralPrior(line(["dt(u) = -u^3"]), 8), 0.1, corrector=Spy(1, 1, 1))
     with pytest.warns(hf.HybridflowWarning):
-        model.fit(4, iterations=2, progress=False)
+        model.fit(4, recipe="paper", iterations=2, progress=False)
     assert seen <= {"ieee", False} and seen and cudnn.allow_tf32

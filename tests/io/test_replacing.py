@@ -126,7 +126,7 @@ def test_the_command_run_replaces_a_folder_only_with_a_finished_run(tmp_path, mo
     assert contents(folder).items() > before.items()
     main([*run, "--resume"])
     assert len(hf.Trajectory(folder / "hybrid.h5")) == 11
-    names = "checkpoint", "hybrid", "model", "notes", "prior", "report"
+    names = "checkpoint", "hybrid", "model", "notes", "prior", "report", "training"
     assert tuple(sorted(path.stem for path in folder.iterdir())) == names
 
 

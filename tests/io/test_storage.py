@@ -44,7 +44,7 @@ def test_a_model_that_does_not_fit_is_refused_with_the_difference(trained, saved
     for arguments, message in [
         ((prior(), 0.02), "tau is 0.016 in the file, but 0.02"),
         ((prior(24),), r"prior.points is \[16, 16\]"),
-        ((prior(domain=grid),), "domain.x.points is 48"),
+        ((prior(domain=grid),), r"spacing.x is \[0.04"),
         ((prior(parameters={"g": 2, "H": 1}),), "parameters.g is 1.0"),
         ((prior(equations=["dt(h) = 0", "dt(u) = 0"]),), "equations is"),
     ]:

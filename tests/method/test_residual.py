@@ -8,7 +8,7 @@ from helpers import line, orders, size, small_case
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
 from hybridflow.method.corrector import Design, build_corrector
-from hybridflow.method.defect import Rule
+from hybridflow.method.defect import DefectRule
 from hybridflow.training.weak_forms import FourierModes, LocalLegendre
 
 
@@ -84,7 +84,11 @@ def test_untrained_model_is_exactly_the_projected_prior(name, recipe):
 
 @pytest.mark.parametrize(
     ("rule", "evaluations", "left"),
-    [(Rule(), 1, 0.02), (Rule(two_evaluations=True), 2, 0.002), (Rule(ignores_prior=True), 1, 0.2)],
+    [
+        (DefectRule(), 1, 0.02),
+        (DefectRule(two_evaluations=True), 2, 0.002),
+        (DefectRule(ignores_prior=True), 1, 0.2),
+    ],
 )
 def test_the_defect_counts_its_evaluations_and_removes_most_of_the_error(
     rule, evaluations, left, monkeypatch
@@ -113,7 +117,7 @@ def test_a_second_evaluation_moves_the_waves_that_the_prior_drops(two_evaluation
     prior, start, errors = FiniteDifferencePrior(problem, 8), problem.initial_state(), []
     for tau in (0.01, 0.005):
         predicted = hf.Hybrid(prior, tau, dtype=torch.float64).step(start)
-        defect = problem.space.defect(prior, tau, Rule(two_evaluations=two_evaluations))
+        defect = problem.space.defect(prior, tau, DefectRule(two_evaluations=two_evaluations))
         exact = np.sin(10 * (problem.coordinates()["x"] - tau))
         errors.append(size((predicted + defect(start, predicted))[0, 0].numpy() - exact))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.05)

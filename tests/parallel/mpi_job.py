@@ -17,7 +17,7 @@ from backends.dedalus import geometries, scripts
 from helpers import TWO_PI, example, line
 from hybridflow.backends import DedalusPrior
 from hybridflow.backends.dedalus import build_solver, lifting
-from hybridflow.backends.dedalus.engine import Engine
+from hybridflow.backends.dedalus.engine import DedalusEngine
 from hybridflow.backends.dedalus.imports import MPI
 from hybridflow.cli import main
 from hybridflow.method.corrector import build_corrector
@@ -289,7 +289,7 @@ def released():
 
 
 def sabotage(kind, rank):
-    step = Engine.step
+    step = DedalusEngine.step
 
     def failing(self, *arguments):
         result = step(self, *arguments)
@@ -301,7 +301,7 @@ def sabotage(kind, rank):
             raise MemoryError("no room for this block")
         return result * np.nan
 
-    Engine.step, launch.GRACE_SECONDS = failing, 1
+    DedalusEngine.step, launch.GRACE_SECONDS = failing, 1
     model = hf.Hybrid(chebyshev(), 0.02)
     model.fit(1, 1, iterations=0, checkpoint="checkpoint", progress=False)
     model.rollout(5, out="run.h5", progress=False)

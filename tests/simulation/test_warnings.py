@@ -85,7 +85,8 @@ def test_a_hybrid_that_gains_little_warns():
 
     prior = FiniteDifferencePrior(line(["dt(u) + dx(u) = 0"], "sin(2*x)"), 16)
     with pytest.warns(hf.HybridflowWarning, match="gains little"):
-        report = hf.Hybrid(prior, 0.05, corrector=Timid()).fit(4, 8, iterations=10, **QUIET)
+        model = hf.Hybrid(prior, 0.05, corrector=Timid())
+        report = model.fit(4, 8, recipe="paper", iterations=10, **QUIET)
     assert report["selected"] == "network" and json.dumps(report, allow_nan=False)
 
 

@@ -31,7 +31,8 @@ def test_one_hybrid_gains_at_values_that_it_never_drew(ranged, tmp_path):
     prior, hybrid = (late_error(ranged, nu, corrected=c) for c in (False, True))
     assert ranged.report["selected"] == "network" and (hybrid < prior / 20).all()
     ranged.save(tmp_path / "model")
-    assert late_error(hf.Hybrid.load(tmp_path / "model"), nu[1]) == pytest.approx(hybrid[1], 0.01)
+    alone = late_error(hf.Hybrid.load(tmp_path / "model"), nu[1])
+    assert alone == pytest.approx(hybrid[1], rel=0.01, abs=1e-8)  # the round-off of float32
 
 
 @pytest.mark.slow
