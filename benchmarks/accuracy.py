@@ -26,7 +26,7 @@ def solved(case, **options):
     """The reference. Thin layers need only 320 of their 512 points a side for it."""
     if case.name in PAPER_CASES:
         return hf.reference(case.model(), case.steps, progress=False, **options)
-    plain = hf.Hybrid(hf.backends.SpectralPrior(case.problem, 320, substeps=1), case.tau)
+    plain = hf.Hybrid(hf.backends.SpectralPrior(case.problem, 320, substeps=2), case.tau)
     return plain.rollout(case.steps, progress=False, **options)
 
 
