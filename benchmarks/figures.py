@@ -16,7 +16,7 @@ from common import ROOT, STORE
 PARTS = (
     "accuracy",
     "baselines",
-    "paper_recipe",
+    "losses",
     "hybrids",
     "tolerances",
     "parameters",

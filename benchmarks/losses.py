@@ -10,7 +10,7 @@ from common import PAPER_CASES, publish, side_by_side, stored, times
 from hybridflow import InstabilityError, cases
 from hybridflow.settings import LOSSES
 
-PART, SECONDS = "paper_recipe", 45
+PART, SECONDS = "losses", 45
 
 
 def errors(name, loss):
@@ -43,4 +43,4 @@ if __name__ == "__main__":
                 continue
             prior, hybrid = map(np.array, found)
             rows[-1] += map(times, (prior.mean() / hybrid.mean(), (prior / hybrid).min()))
-    publish("recipe", PART, rows)
+    publish("losses", PART, rows)
