@@ -244,7 +244,7 @@ class Prober:
         They are tried on the grid of `best`, or else on the one that is `first` times as fine as
         the prior's. A rule that helps may let a finer grid help too, so that search then goes on.
         """
-        tried = {self.design.rule}
+        tried, may_refine = {self.design.rule}, False
         for name, share in _OTHER_RULES:
             if (rule := self.design.rule._replace(**{name: True})) in tried:
                 continue
@@ -260,13 +260,13 @@ class Prober:
                 self.score, best = verdict.score, stepper
                 self.design = dataclasses.replace(self.design, **cast(Any, {name: True}))
                 damping = cast(DefaultCorrector, stepper.corrector).design.damping
-                if damping or verdict.beyond > _BEYOND * self.score:
-                    # Stability may allow only a little more, so the grids now lie closer together.
-                    self.grids = self._ladder(_CLOSE_RATIOS)
-                    size = math.prod(points)
-                    finer = [r for r, grid in self.grids.items() if math.prod(grid) > size]
-                    best = self._best_defect(min(finer), deadline, best) if finer else best
-        return best
+                may_refine = bool(damping) or verdict.beyond > _BEYOND * self.score
+        if best is None or not may_refine:
+            return best
+        # Stability may allow only a little more, so the grids now lie closer together.
+        self.grids, size = self._ladder(_CLOSE_RATIOS), math.prod(best.space.points)
+        finer = [ratio for ratio, grid in self.grids.items() if math.prod(grid) > size]
+        return self._best_defect(min(finer), deadline, best) if finer else best
 
     def _log(self, stepper: Stepper, verdict: Verdict) -> None:
         design = cast(DefaultCorrector, stepper.corrector).design
