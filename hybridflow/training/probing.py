@@ -33,8 +33,7 @@ CONTRACTION = 0.3
 _RATIOS, _CLOSE_RATIOS = (1, 1.5, 2, 3, 4, 6, 8), (1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)
 # A change must bring the score down to these shares to be worth its cost or its risk.
 _OTHER_DAMPING, _FINER_GRID, _OTHER_METHOD = 0.98, 0.9, 0.7
-# A second evaluation places the midpoint by itself, so the prior is then put in doubt again.
-_OTHER_RULES = ("ignores_prior", 0.7), ("two_evaluations", 0.5), ("ignores_prior", 0.7)
+_OTHER_RULES = {"ignores_prior": 0.7, "two_evaluations": 0.5}
 # A grid holds enough of an error if no more than this share of it lies beyond the grid.
 _BEYOND = 0.3
 # Probes get this share of a training's budget. A finer working grid gains more than a few updates,
@@ -244,11 +243,8 @@ class Prober:
         They are tried on the grid of `best`, or else on the one that is `first` times as fine as
         the prior's. A rule that helps may let a finer grid help too, so that search then goes on.
         """
-        tried, may_refine = {self.design.rule}, False
-        for name, share in _OTHER_RULES:
-            if (rule := self.design.rule._replace(**{name: True})) in tried:
-                continue
-            tried.add(rule)
+        may_refine = False
+        for name, share in _OTHER_RULES.items():
             is_late = self.target.decomp.clock() > deadline
             if self.score <= self.validator.round_off or (best is not None and is_late):
                 break
