@@ -70,8 +70,6 @@ def timed(comparison, hybrids, rivals):
 def flow(name):
     case, model = load_case(name), trained(name)
     comparison = Comparison(model, case.window, case.steps, truth=reference(name))
-    if name == "thin_layers":  # With no dealiasing, no step is stable on the grids below these.
-        comparison.patience, comparison._coarse = 2.5, (128, 128)
     goal = comparison.hybrid.error
 
     def rivals():

@@ -4,8 +4,8 @@
     dam-break:  dt(h) + div(q) = 0,    dt(q) + div(q q / h) + grad(g h^2 / 2) = -g h grad(b)
 
 A coarse prior is corrected to a fine grid. Training sees the first steps and no reference solution,
-and the model then runs several times as far. The mound takes about a minute on two cores, and the
-dam break three:
+and the model then runs several times as far. The mound takes 90 s on two cores, and the
+dam break three minutes:
 
     python examples/shallow_water.py [--backend finite-difference]
     python examples/shallow_water.py --case dam-break
@@ -60,7 +60,7 @@ def dam_break(points):
 
 # The problem, its backend, its points along each axis, tau, steps and seconds of training.
 CASES = {
-    "mound": (mound, "spectral", 256, 0.004, 200, 36),
+    "mound": (mound, "spectral", 256, 0.004, 200, 48),
     "dam-break": (dam_break, "finite-difference", 96, 0.01, 180, 120),
 }
 
