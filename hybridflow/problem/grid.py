@@ -227,8 +227,12 @@ def prior_points(points: int | Sequence[int] | None, target: Points) -> Points:
     return coarse
 
 
+# How many times as fine as a coarse grid the usual ladder of finer ones is.
+REFINEMENTS = (1, 1.5, 2, 3, 4, 6, 8)
+
+
 def refinements(
-    coarse: Points, target: Points, ratios: Sequence[float] = (1, 1.5, 2, 3, 4, 6, 8)
+    coarse: Points, target: Points, ratios: Sequence[float] = REFINEMENTS
 ) -> dict[float, Points]:
     """The size of the grid `coarse` when it is refined by each of `ratios`, keyed by ratio.
 

@@ -19,7 +19,7 @@ from hybridflow.method.norms import PERTURBATION, medians
 from hybridflow.method.space import Modes, Prediction, Space
 from hybridflow.method.step import Stepper
 from hybridflow.parallel.blocks import white_noise
-from hybridflow.problem.grid import refinements
+from hybridflow.problem.grid import REFINEMENTS, refinements
 from hybridflow.settings import Settings
 from hybridflow.simulation.loop import frames_from
 from hybridflow.support.numbers import finite_or_none
@@ -29,8 +29,8 @@ from hybridflow.training.selection import Validator, Verdict
 DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)  # the strengths that are tried
 # The largest share of a grid-scale error that one pass of the residual may get wrong.
 CONTRACTION = 0.3
-# How many times as fine as the prior's grid the working grids are that are tried.
-_RATIOS, _CLOSE_RATIOS = (1, 1.5, 2, 3, 4, 6, 8), (1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)
+# A ladder of working grids with smaller gaps, as ratios to the prior's grid.
+_CLOSE_RATIOS = (1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)
 # A change must bring the score down to these shares to be worth its cost or its risk.
 _OTHER_DAMPING, _FINER_GRID, _OTHER_METHOD = 0.98, 0.9, 0.7
 _OTHER_RULES = {"ignores_prior": 0.7, "two_evaluations": 0.5}
@@ -141,7 +141,7 @@ class Prober:
 
     def __post_init__(self) -> None:
         self.target = self.validator.stepper
-        self.grids = self._ladder(_RATIOS)
+        self.grids = self._ladder(REFINEMENTS)
 
     def _ladder(self, ratios: Sequence[float]) -> dict[float, Points]:
         """Return the working grid that is each of `ratios` times as fine as the prior's."""

@@ -133,9 +133,8 @@ def _continued(task: TrainingTask, saved: Any) -> TrainingTask:
     unset = [key for key in ("dilation", "unroll") if getattr(task.settings, key) is None]
     settings = dataclasses.replace(task.settings, **{key: saved["plan"][key] for key in unset})
     design = saved["current"] and saved["current"]["design"]
-    if (
-        task.module and not design
-    ):  # The paper's loop has trained it, whatever its recipe is called.
+    # A module with no design was trained by the paper's loop, whatever the checkpoint calls it.
+    if task.module and not design:
         settings = dataclasses.replace(settings, recipe="paper")
         saved["plan"]["recipe"] = "paper"
     substeps = saved["identity"]["prior"].get("substeps")

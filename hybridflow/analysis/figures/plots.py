@@ -49,7 +49,7 @@ class Animation:
 def animation(runs: Mapping[str, RolloutReader], names: Sequence[str] = ()) -> Animation:
     """Animate the fields `names` of the `runs` side by side, or else their first field."""
     frames, file = list(Panels(runs, 1, names).frames(FRAMES)), io.BytesIO()
-    palette = frames[-1].quantize(method=Image.Quantize.MAXCOVERAGE)  # Its colour bars have all.
+    palette = frames[-1].quantize(method=Image.Quantize.MAXCOVERAGE)  # Its colour bars span all.
     first, *later = (x.quantize(palette=palette, dither=Image.Dither.NONE) for x in frames)
     first.save(file, "GIF", save_all=True, append_images=later, duration=150, loop=0)
     return Animation(file.getvalue())
